@@ -1,0 +1,38 @@
+# One non-recursive build. Each room lists its sources and its tests in a build.am of its own.
+AM_CPPFLAGS = -D_GNU_SOURCE -include config.h -I$(srcdir)/include -I$(srcdir)/t \
+	$(EVENT_CFLAGS) $(HWLOC_CFLAGS) $(XXHASH_CFLAGS) $(URING_CFLAGS) $(OPENSSL_CFLAGS) \
+	$(SYSTEMD_CFLAGS) $(ZLIB_CFLAGS) $(LZMA_CFLAGS) $(ZSTD_CFLAGS) $(JEMALLOC_CFLAGS)
+AM_CFLAGS = $(NBQ_CFLAGS)
+ARFLAGS = cr
+
+bin_PROGRAMS =
+noinst_PROGRAMS =
+noinst_LIBRARIES =
+check_PROGRAMS =
+check_LIBRARIES =
+dist_man_MANS =
+BUILT_SOURCES =
+CLEANFILES =
+TESTS =
+EXTRA_DIST = README.md include scripts conf doc t/e2e
+
+# A Check suite defines test_suite() (t/support/suite.h) and links with these.
+SUITE_LIBS = libsuite.a libbase.a $(CHECK_LIBS) -lm $(NO_LTO)
+check_LIBRARIES += libsuite.a
+libsuite_a_SOURCES = t/support/suite.c t/support/suite.h
+
+AM_TESTS_ENVIRONMENT = export NBQ_BUILD='$(abs_builddir)' NBQ_SANITIZER='$(SANITIZER)' \
+	PYTHON='$(PYTHON)';
+TESTS += t/e2e/run
+
+include src/base/build.am
+include src/policy/build.am
+include src/cache/build.am
+include src/protocol/build.am
+include src/server/build.am
+include src/workload/build.am
+include src/sim/build.am
+include src/load/build.am
+
+dist-hook:
+	find $(distdir) -name __pycache__ -prune -exec rm -rf {} +

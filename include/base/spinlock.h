@@ -1,0 +1,32 @@
+/* A lock for sections of well under a microsecond. Zero is unlocked. A waiter soon gives up its
+ * core, so a holder that was preempted gets to finish. */
+#pragma once
+
+#include <stdbool.h>
+
+#include "base/compiler.h"
+#include "base/race.h"
+
+struct spinlock {
+    _Atomic unsigned held;
+};
+
+void spinlock_wait(struct spinlock *lock);
+
+static inline bool spinlock_try(struct spinlock *lock)
+{
+    race_point();
+    return !atomic_exchange_explicit(&lock->held, 1, memory_order_acquire);
+}
+
+static inline void spinlock_lock(struct spinlock *lock)
+{
+    if (unlikely(!spinlock_try(lock)))
+        spinlock_wait(lock);
+}
+
+static inline void spinlock_unlock(struct spinlock *lock)
+{
+    race_point();
+    atomic_store_explicit(&lock->held, 0, memory_order_release);
+}
