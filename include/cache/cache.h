@@ -1,0 +1,85 @@
+/* A cache of keys and values: its life, its time and its limit. cache/ops.h has the operations on
+ * keys and cache/inspect.h the statistics. Any thread may make any call, but a session belongs to
+ * one thread at a time. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "base/clock.h"
+#include "policy/policy.h"
+
+enum {
+    CACHE_KEY_MAX = 250,
+    CACHE_CLASSES_MAX = POLICY_INSTANCES_MAX, /* class ids run from 1 and stay below this */
+    CACHE_SESSIONS_MAX = 1100,
+};
+
+#define CACHE_LIMIT_MIN (UINT64_C(2) << 20)
+#define CACHE_VALUE_MAX (UINT32_C(1) << 30)
+
+/* Seconds on the cache's clock. As an expiry time: the first second in which the item is gone. */
+typedef uint32_t cache_time;
+
+enum {
+    CACHE_NEVER = 0,
+    CACHE_PAST = 1, /* the clock starts later than this */
+};
+
+struct cache;
+struct cache_session;
+struct cache_item;
+
+struct cache_config {
+    uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
+    uint64_t overhead;       /* of the rest of the process; counts, up to 1/32 of the limit */
+    uint32_t max_value;      /* bytes; at most half of the limit and CACHE_VALUE_MAX */
+    double growth_factor;    /* from one class to the next; above 1 */
+    uint32_t min_space;      /* for key, value and flags in the smallest class; 0 picks one */
+    uint64_t expected_items; /* the index starts at and keeps room for so many, if they can fit */
+    const struct policy_type *policy;
+    unsigned clock_max;
+    unsigned threads;          /* that store at once */
+    bool never_evict;          /* refuse a store instead */
+    bool fixed_limit;          /* reserve no address space for a higher limit */
+    bool manual_upkeep;        /* no background thread: the owner calls cache_upkeep() */
+    uint64_t seed;             /* of the hash */
+    const struct clock *clock; /* outlives the cache */
+
+    /* Optional. While cache_report_evictions() is on, is called for each live item evicted, on any
+     * thread and under a lock: it must be quick and must not call the cache. */
+    void (*on_eviction)(void *context, const char *key, size_t key_length,
+                        const struct cache_item *item);
+    void *context;
+};
+
+/* 64 MB, 1 MB values, powers of two, the default policy, one thread and a random seed. */
+struct cache_config cache_config_default(const struct clock *clock);
+
+/* Returns NULL, with errno set, if the configuration is invalid or memory runs out. */
+struct cache *cache_create(const struct cache_config *config);
+/* Frees the sessions too. No call may be under way, and no value pinned. */
+void cache_destroy(struct cache *cache);
+
+/* One for each thread that uses the cache; it lives as long as the cache. NULL: out of memory. */
+struct cache_session *cache_session_create(struct cache *cache);
+
+/* Reads the clock. Operations see the time of the latest tick: call it once for a batch. */
+void cache_tick(struct cache *cache);
+cache_time cache_now(const struct cache *cache);
+
+/* Drops every item stored before `when`, once that time has come; at once if it has (CACHE_PAST).
+ * Replaces a flush that is still waiting. */
+void cache_flush(struct cache *cache, cache_time when);
+
+/* Returns false if the limit is under CACHE_LIMIT_MIN or twice max_value, or beyond the address
+ * space reserved, which is enough for all of the machine's memory. Upkeep gives the excess back. */
+bool cache_set_limit(struct cache *cache, uint64_t limit);
+
+void cache_report_evictions(struct cache *cache, bool on);
+
+/* With manual_upkeep: ticks, and does a bounded slice of the background work (expired items, page
+ * moves, dead nodes, the policy's own). Returns true while more is waiting. One thread at a time.
+ */
+bool cache_upkeep(struct cache *cache);

@@ -1,0 +1,182 @@
+/* Operations on keys. Each is atomic, and counts itself in the statistics. */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "cache/cache.h"
+
+enum cache_result {
+    CACHE_OK,
+    CACHE_NOT_FOUND,
+    CACHE_EXISTS,     /* the CAS number differs */
+    CACHE_NOT_STORED, /* add found an item; replace, append or prepend found none */
+    CACHE_NOT_NUMBER,
+    CACHE_TOO_LARGE,
+    CACHE_NO_MEMORY,
+};
+
+struct cache_key {
+    const char *bytes;
+    uint64_t hash;
+    uint32_t length; /* 1 to CACHE_KEY_MAX */
+};
+
+/* Hashes a key and starts to load its bucket. For a batch: make every key, then call
+ * cache_prefetch() on each, then operate in order. */
+void cache_key_init(const struct cache_session *session, struct cache_key *key, const char *bytes,
+                    size_t length);
+void cache_prefetch(const struct cache_session *session, const struct cache_key *key);
+
+enum cache_mark {
+    CACHE_MARK_STALE = 1,      /* invalidated, and served until it is replaced */
+    CACHE_MARK_TOKEN_SENT = 2, /* a client has won the right to replace it */
+    CACHE_MARK_BINARY_KEY = 4, /* the key came in base64 */
+};
+
+struct cache_item {
+    uint64_t cas;
+    uint32_t length; /* of the value */
+    uint32_t flags;  /* the client's */
+    cache_time expires;
+    uint8_t marks;
+    uint8_t class_id;
+    /* As they were before this operation. cache_get() leaves these out. */
+    bool fetched;
+    uint32_t idle_seconds;
+    uint32_t size; /* header, key, flags and value */
+};
+
+/* A place in a large value that stays in its slab, unchanged, until cache_unpin(). */
+struct cache_pin {
+    node_id item; /* NODE_NONE: nothing is pinned */
+    node_id link;
+    uint32_t offset;
+    uint32_t remaining; /* bytes from here to the value's end */
+};
+
+/* A hit. If `pin.item` is set, `item` is final and the caller must unpin. Otherwise nothing in it
+ * is to be trusted until cache_read_value() has returned true, except that `item.length` is at
+ * most CACHE_COPY_MAX. */
+struct cache_read {
+    struct cache_item item;
+    struct cache_pin pin;
+    bool won; /* cache_fetch(): this caller has the right to replace the item */
+
+    const char *value; /* the rest is private */
+    const _Atomic uint32_t *version;
+    uint32_t version_seen;
+    node_id node;
+};
+
+enum {
+    CACHE_COPY_MAX = 64 << 10
+};
+
+/* Looks a key up without a lock:
+ *
+ *     for (unsigned attempt = 0; cache_get(session, key, attempt, &read); attempt++) {
+ *         write the reply's header from read.item;
+ *         if (read.pin.item || cache_read_value(session, &read, room for read.item.length))
+ *             return hit;
+ *         take the header back;
+ *     }
+ *     return miss;
+ *
+ * After a few attempts it takes the lock, so the loop ends. */
+bool cache_get(struct cache_session *session, const struct cache_key *key, unsigned attempt,
+               struct cache_read *read);
+
+/* Copies the value, unless `out` is NULL. Returns false if a writer got in the way. Must be the
+ * session's next call after the hit. */
+bool cache_read_value(struct cache_session *session, const struct cache_read *read, char *out);
+
+/* A read that takes the lock, to change the item or to report its use. Its steps, in order: */
+struct cache_fetch {
+    bool vivify; /* on a miss, store an empty item, and win it */
+    cache_time vivify_expires;
+    bool may_win;          /* win an item without TOKEN_SENT that is stale, */
+    cache_time win_before; /* or that expires before this, judged by its old expiry time, */
+    bool win_after_touch;  /* or by its new one */
+    bool touch;            /* counts as a touch, not as a get */
+    cache_time expires;
+    bool no_bump;   /* neither a use nor a fetch */
+    bool uncounted; /* leaves the statistics alone */
+    bool no_value;  /* nothing is copied or pinned */
+    uint8_t marks;  /* of a vivified item */
+};
+
+/* CACHE_OK, CACHE_NOT_FOUND, or CACHE_NO_MEMORY from vivify. On a hit `read->item` is final, with
+ * the new expiry time and the old marks, and cache_read_value() always succeeds. */
+enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
+                              const struct cache_fetch *fetch, struct cache_read *read);
+
+/* Lists up to `most` pieces from the pin's place on, without moving it; returns their number. */
+size_t cache_pin_pieces(const struct cache_session *session, const struct cache_pin *pin,
+                        struct iovec *pieces, size_t most);
+void cache_pin_advance(const struct cache_session *session, struct cache_pin *pin, size_t bytes);
+/* Copies the next `bytes` and advances. */
+void cache_pin_read(const struct cache_session *session, struct cache_pin *pin, char *out,
+                    size_t bytes);
+/* Any session of the cache will do. */
+void cache_unpin(struct cache_session *session, struct cache_pin *pin);
+
+enum cache_store_mode {
+    CACHE_SET,
+    CACHE_ADD,
+    CACHE_REPLACE,
+    CACHE_APPEND, /* these two keep the item's flags and expiry time */
+    CACHE_PREPEND,
+};
+
+struct cache_store {
+    const char *value; /* is not read if `length` is over max_value */
+    uint32_t length;
+    uint32_t flags;
+    cache_time expires;
+    enum cache_store_mode mode;
+    uint8_t marks;
+    /* Store only over an item with this CAS number. Without an item, set and replace give
+     * CACHE_NOT_FOUND. Add ignores it. */
+    bool compare;
+    /* With `compare`, for set and replace: an older number stores too, but the item keeps its
+     * expiry time and TOKEN_SENT, and is stale. */
+    bool invalidate;
+    uint64_t cas;
+};
+
+/* Sets `*cas` to the new item's number, or 0. A set without `compare` that fails with
+ * CACHE_TOO_LARGE or CACHE_NO_MEMORY drops the old value, which its client takes to be gone. */
+enum cache_result cache_store(struct cache_session *session, const struct cache_key *key,
+                              const struct cache_store *store, uint64_t *cas);
+
+struct cache_delete {
+    bool compare;
+    uint64_t cas;
+    bool invalidate; /* keep the item, stale, without TOKEN_SENT and with a new CAS number, */
+    bool touch;      /* and with this expiry time */
+    cache_time expires;
+    bool uncounted;
+};
+
+enum cache_result cache_delete(struct cache_session *session, const struct cache_key *key,
+                               const struct cache_delete *how);
+
+/* An increment wraps at 2^64 and a decrement stops at 0. As in memcached, a number that gets
+ * shorter is padded with spaces to the value's old length. */
+struct cache_arithmetic {
+    uint64_t delta;
+    bool decrement;
+    bool compare;
+    uint64_t cas;
+    bool vivify; /* on a miss, store `initial` as it is */
+    uint64_t initial;
+    cache_time vivify_expires;
+    bool touch;
+    cache_time expires;
+    uint8_t marks; /* of a vivified item */
+};
+
+/* On CACHE_OK, `*number` and the `cas` and `expires` of `*item` are the new ones. */
+enum cache_result cache_arithmetic(struct cache_session *session, const struct cache_key *key,
+                                   const struct cache_arithmetic *how, uint64_t *number,
+                                   struct cache_item *item);

@@ -1,0 +1,102 @@
+/* The interface of a replacement policy. One instance serves one slab class, and all instances of
+ * a cache share one array of nodes.
+ *
+ * A node is *held* from insert() until either remove() returns true or evict() hands it out. Those
+ * two race, and exactly one wins: its caller owns the item's chunk. A policy may go on referring
+ * to a node that it no longer holds (lazy deletion). Such a node may be inserted again, into the
+ * same instance only; it goes to another instance only after is_idle().
+ *
+ * Any thread may make any call at any time, except that insert(), renew() and remove() of one node
+ * never overlap. No call but create() can fail for lack of memory. Optional calls may be NULL. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "base/budget.h"
+#include "policy/node.h"
+
+enum {
+    POLICY_BATCH_MAX = 32, /* nodes in one commit() or evict() */
+    POLICY_INSTANCES_MAX = 200,
+};
+
+struct policy_config {
+    void *nodes;            /* the array: zeroed at first, node_size bytes a node, line-aligned */
+    unsigned instance;      /* 1 to POLICY_INSTANCES_MAX - 1, unique among those that share nodes */
+    struct policy *sibling; /* the first of those instances, destroyed last; NULL for itself */
+    size_t max_items;       /* the most that this class can hold at the limit that it starts with */
+    size_t max_items_total; /* the same for all the instances together */
+    unsigned threads;       /* that may evict at once */
+    unsigned clock_max;     /* the ceiling of a CLOCK counter, 1 to 255 */
+    struct budget *budget;  /* is charged all that the policy allocates beyond its instance */
+};
+
+struct policy_stats {
+    uint64_t sweeps;     /* calls of evict() */
+    uint64_t steps;      /* nodes that they looked at */
+    uint64_t victims;    /* nodes that they handed out */
+    uint64_t dead_nodes; /* referred to now, but not held */
+    uint64_t bytes;      /* charged to the budget now */
+};
+
+/* The first member of every instance. */
+struct policy {
+    const struct policy_type *type;
+};
+
+struct policy_type {
+    const char *name;
+    const char *summary; /* one line for --help */
+    size_t node_size;    /* with the node_header */
+
+    /* Returns NULL when memory runs out. */
+    struct policy *(*create)(const struct policy_config *config);
+    void (*destroy)(struct policy *policy);
+
+    /* Holds a node for a new item whose key has this hash. Returns true if the caller must still
+     * pass it to commit(), which it may put off and do for a batch: until then the node counts as
+     * held, but evict() need not find it. */
+    bool (*insert)(struct policy *policy, node_id node, uint64_t hash);
+    /* Optional if insert() never asks for it. A node may have been removed, and even inserted
+     * again, in the meantime. */
+    void (*commit)(struct policy *policy, const node_id *nodes, size_t count);
+
+    /* The item was read. Readers take no lock, so the node may by now be free, zeroed or held by
+     * another instance: that may cost accuracy and nothing else. */
+    void (*hit)(struct policy *policy, node_id node);
+    /* The item is about to be overwritten in place, which counts as a hit. Returns false if
+     * evict() has handed the node out. */
+    bool (*renew)(struct policy *policy, node_id node);
+    /* Returns false if evict() has handed the node out. */
+    bool (*remove)(struct policy *policy, node_id node);
+
+    /* Hands out up to `wanted` victims, in bounded time. Returns 0 only if no committed node is
+     * held, if other threads have them all in hand, or if it met only dead nodes: then
+     * policy_stats.dead_nodes has fallen and the caller may try again. */
+    size_t (*evict)(struct policy *policy, node_id *victims, size_t wanted);
+    /* Optional. A victim's item, with this hash, is gone. The caller still owns the node. */
+    void (*evicted)(struct policy *policy, node_id node, uint64_t hash);
+
+    /* Optional. An item moves to another chunk of its class: `from` has just been removed, and the
+     * caller still owns it. Is insert() of `to`, keeping the item's standing as far as it can. */
+    bool (*inherit)(struct policy *policy, node_id to, node_id from);
+
+    /* Optional, both or neither; for policies that delete lazily. purge() looks at about `steps`
+     * more nodes and drops the dead ones, without ageing the rest. As many steps as there are
+     * nodes, held and dead, drop all that were dead before. */
+    void (*purge)(struct policy *policy, size_t steps);
+    bool (*is_idle)(const struct policy *policy, node_id node);
+
+    /* Optional. A bounded slice of background work, from one thread. Returns true to be called
+     * again within milliseconds; otherwise it is called a few times a second. */
+    bool (*maintain)(struct policy *policy);
+
+    void (*stats)(const struct policy *policy, struct policy_stats *stats);
+};
+
+/* All policies, the default first; NULL ends the list. */
+extern const struct policy_type *const policy_types[];
+
+/* Returns NULL for an unknown name. */
+const struct policy_type *policy_find(const char *name);
