@@ -72,7 +72,7 @@ struct policy_type {
     bool (*remove)(struct policy *policy, node_id node);
 
     /* Hands out up to `wanted` victims, in bounded time. Returns 0 only if no committed node is
-     * held, if other threads have them all in hand, or if it met only dead nodes: then
+     * held, if other threads have them all in hand, or if its steps ran out on dead nodes: then
      * policy_stats.dead_nodes has fallen and the caller may try again. */
     size_t (*evict)(struct policy *policy, node_id *victims, size_t wanted);
     /* Optional. A victim's item, with this hash, is gone. The caller still owns the node. */

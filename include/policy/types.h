@@ -1,0 +1,12 @@
+/* The policies, and what they all need. Others reach them through policy_types. */
+#pragma once
+
+#include "policy/policy.h"
+
+extern const struct policy_type nbq_clock_type;
+
+/* Returns a zeroed, line-aligned instance of `size` bytes, or NULL. */
+void *policy_allocate(const struct policy_type *type, size_t size);
+
+/* The destroy() of a policy that allocates nothing else. */
+void policy_free(struct policy *policy);

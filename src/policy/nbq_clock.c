@@ -1,0 +1,68 @@
+/* NbQ-CLOCK (Eads, UCB/EECS-2013-174): Generalized CLOCK whose hand is the head of one
+ * non-blocking queue. Nodes with a count go round again with one less; the rest are victims. */
+#include "policy/nbq.h"
+#include "policy/types.h"
+
+struct nbq_clock {
+    struct nbq nbq;
+    struct queue queue;
+};
+
+static struct policy *nbq_clock_create(const struct policy_config *config)
+{
+    struct nbq_clock *clock = policy_allocate(&nbq_clock_type, sizeof *clock);
+    if (!clock)
+        return NULL;
+    nbq_init(&clock->nbq, config, (uint8_t)config->clock_max);
+    queue_init(&clock->queue, config->nodes, config->instance);
+    return &clock->nbq.policy;
+}
+
+static bool nbq_clock_insert(struct policy *policy, node_id node, uint64_t hash)
+{
+    (void)hash;
+    return nbq_hold((struct nbq *)policy, node, 0);
+}
+
+static bool nbq_clock_inherit(struct policy *policy, node_id to, node_id from)
+{
+    struct nbq *nbq = (struct nbq *)policy;
+    return nbq_hold(nbq, to, load_relaxed(&nbq->nodes[from].mark.count));
+}
+
+static void nbq_clock_commit(struct policy *policy, const node_id *nodes, size_t count)
+{
+    queue_push(&((struct nbq_clock *)policy)->queue, nodes, count);
+}
+
+static size_t nbq_clock_evict(struct policy *policy, node_id *victims, size_t wanted)
+{
+    struct nbq_clock *clock = (struct nbq_clock *)policy;
+    struct nbq_sweep sweep = {.victims = victims, .wanted = wanted};
+    nbq_sweep_clock(&clock->nbq, &clock->queue, &sweep);
+    return nbq_sweep_end(&clock->nbq, &sweep);
+}
+
+static void nbq_clock_purge(struct policy *policy, size_t steps)
+{
+    struct nbq_clock *clock = (struct nbq_clock *)policy;
+    nbq_purge_queue(&clock->nbq, &clock->queue, steps);
+}
+
+const struct policy_type nbq_clock_type = {
+    .name = "nbq-clock",
+    .summary = "CLOCK with counters on a lock-free queue",
+    .node_size = sizeof(struct queue_node),
+    .create = nbq_clock_create,
+    .destroy = policy_free,
+    .insert = nbq_clock_insert,
+    .commit = nbq_clock_commit,
+    .hit = nbq_hit,
+    .renew = nbq_renew,
+    .remove = nbq_remove,
+    .evict = nbq_clock_evict,
+    .inherit = nbq_clock_inherit,
+    .purge = nbq_clock_purge,
+    .is_idle = nbq_is_idle,
+    .stats = nbq_stats,
+};

@@ -1,0 +1,33 @@
+#include "policy/types.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+const struct policy_type *const policy_types[] = {
+    &nbq_clock_type,
+    NULL,
+};
+
+const struct policy_type *policy_find(const char *name)
+{
+    const struct policy_type *const *type = policy_types;
+    while (*type && strcmp((*type)->name, name) != 0)
+        type++;
+    return *type;
+}
+
+void *policy_allocate(const struct policy_type *type, size_t size)
+{
+    size = (size + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
+    struct policy *policy = aligned_alloc(CACHE_LINE, size);
+    if (!policy)
+        return NULL;
+    memset(policy, 0, size);
+    policy->type = type;
+    return policy;
+}
+
+void policy_free(struct policy *policy)
+{
+    free(policy);
+}
