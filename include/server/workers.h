@@ -27,8 +27,9 @@ enum workers_counter {
     WORKERS_SSL_NEW_SESSIONS,
     WORKERS_READ_BUF_OOM,
     WORKERS_RESPONSE_OBJ_OOM,
-    WORKERS_UPLOADS_REFUSED, /* ours: unfinished requests given up for their memory */
-    WORKERS_AUTH_TIMEOUTS,   /* ours */
+    WORKERS_UPLOADS_REFUSED,     /* ours: unfinished requests given up for their memory */
+    WORKERS_AUTH_TIMEOUTS,       /* ours */
+    WORKERS_SLOW_READERS_CLOSED, /* ours: closed for the memory that their replies held */
     WORKERS_COUNTERS
 };
 

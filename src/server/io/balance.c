@@ -1,0 +1,87 @@
+/* Spreads connections by load. A worker's busyness is the share of a core that it has used lately,
+ * so a turn pays for one comparison and no clock. */
+#include <time.h>
+
+#include "server/io/worker.h"
+
+#define PERIOD (100 * NANOS_PER_MILLI)
+
+enum {
+    /* A fully busy worker's connections count so many times more than an idle worker's. A weight,
+     * and not a ranking, keeps a burst of new connections from all going to one worker. */
+    BUSY_WEIGHT = 4,
+    OVERLOADED = WORKER_FULLY_BUSY * 7 / 10,
+    WORTH_A_MOVE = WORKER_FULLY_BUSY * 3 / 10,
+};
+
+static unsigned busyness_of(const struct worker *worker, int64_t now)
+{
+    /* A worker that sleeps does not measure. */
+    bool fresh = now - load_relaxed(&worker->measured_at) < 3 * PERIOD;
+    return fresh ? load_relaxed(&worker->busyness) : 0;
+}
+
+struct worker *balance_choose(const struct workers *workers)
+{
+    int64_t now = clock_elapsed(workers->server->clock);
+    struct worker *best = NULL;
+    uint64_t least = UINT64_MAX;
+    for (unsigned i = 0; i < workers->count; i++) {
+        struct worker *worker = workers->each[i];
+        uint64_t load = (uint64_t)(load_relaxed(&worker->connection_count) + 1) *
+                        (WORKER_FULLY_BUSY + (BUSY_WEIGHT - 1) * busyness_of(worker, now));
+        if (load < least) {
+            least = load;
+            best = worker;
+        }
+    }
+    return best;
+}
+
+static unsigned measure(struct worker *worker, int64_t elapsed)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    int64_t cpu = time.tv_sec * NANOS_PER_SECOND + time.tv_nsec;
+    int64_t share = (cpu - worker->measured_cpu) / (elapsed / WORKER_FULLY_BUSY);
+    unsigned busyness = MIN_OF(share, WORKER_FULLY_BUSY);
+    worker->measured_cpu = cpu;
+    store_relaxed(&worker->busyness, busyness);
+    store_relaxed(&worker->measured_at, worker->now);
+    return busyness;
+}
+
+/* Pools open their connections before they use them, so the busy ones can end up together. */
+static void shed_one(struct worker *worker, unsigned busyness)
+{
+    /* Moving the only busy connection would just move the load. */
+    struct connection *connection = TAILQ_LAST(&worker->ready, connection_queue);
+    if (!connection || connection == TAILQ_FIRST(&worker->ready) ||
+        load_relaxed(&connection->state) != CONNECTION_READING || connection->input.bytes)
+        return;
+
+    struct worker *idlest = NULL;
+    unsigned least = busyness - WORTH_A_MOVE;
+    for (unsigned i = 0; i < worker->workers->count; i++) {
+        struct worker *other = worker->workers->each[i];
+        unsigned its = busyness_of(other, worker->now);
+        if (its < least) {
+            least = its;
+            idlest = other;
+        }
+    }
+    if (idlest) {
+        connection_detach(connection);
+        worker_hand_over(idlest, connection);
+    }
+}
+
+void balance_review(struct worker *worker)
+{
+    int64_t elapsed = worker->now - load_relaxed(&worker->measured_at);
+    if (likely(elapsed < PERIOD))
+        return;
+    unsigned busyness = measure(worker, elapsed);
+    if (busyness >= OVERLOADED)
+        shed_one(worker, busyness);
+}

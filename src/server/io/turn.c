@@ -1,0 +1,225 @@
+/* A batch of ready connections: all of their reads, one run of the executor, all of their writes.
+ */
+#include <assert.h>
+#include <errno.h>
+
+#include "base/log.h"
+#include "server/io/send.h"
+#include "server/io/worker.h"
+
+static_assert((int)TRANSFERS_MAX <= (int)EXECUTOR_EXCHANGES_MAX, "a batch is one run");
+static_assert((int)INPUT_SLACK_BYTES >= (int)TLS_RECORD_BYTES, "TLS decrypts within the window");
+static_assert(WORKER_SLOT_STRIDE >= INPUT_SLOT_BYTES + INPUT_SLACK_BYTES, "slots do not overlap");
+
+enum {
+    BULKY_OUTPUT_BYTES = 256 << 10,
+    BULKY_INPUT_BYTES = 8 << 10,
+};
+
+/* One connection's part in a batch. */
+struct share {
+    struct connection *connection; /* NULL once it has dropped out */
+    struct input_window window;
+    struct transfer *transfer; /* its read, later its write; or NULL */
+    struct exchange *exchange; /* NULL if it has nothing to run */
+    struct reply reply;
+};
+
+struct batch {
+    size_t count;
+    struct share shares[TRANSFERS_MAX];
+    struct transfer transfers[TRANSFERS_MAX];
+    struct exchange exchanges[TRANSFERS_MAX];
+};
+
+/* Returns false if the connection takes no part in the batch. */
+static bool open_window(struct worker *worker, struct share *share, char *slot)
+{
+    struct connection *connection = share->connection;
+    switch (load_relaxed(&connection->state)) {
+    case CONNECTION_SENDING:
+        send_unsent(connection);
+        return false;
+    case CONNECTION_LINGERING:
+        connection_linger(connection);
+        return false;
+    case CONNECTION_RESUMING:
+        share->window = input_view(&connection->input);
+        return true;
+    default:
+        break;
+    }
+
+    enum input_result result =
+        input_open(&worker->inputs, &connection->input, slot, &share->window);
+    if (result == INPUT_OVER_BUDGET) {
+        connection_enter(connection, CONNECTION_PAUSED);
+    } else if (result == INPUT_NO_MEMORY) {
+        worker_count(worker, WORKERS_READ_BUF_OOM, 1);
+        connection_close(connection, "out of memory for its request");
+    }
+    return result == INPUT_OK;
+}
+
+static void receive_all(struct worker *worker, struct batch *batch, struct connection_queue *due)
+{
+    size_t reads = 0;
+    batch->count = 0;
+    while (batch->count < TRANSFERS_MAX && !TAILQ_EMPTY(due)) {
+        struct connection *connection = TAILQ_FIRST(due);
+        connection_enqueue(connection, NULL);
+        struct share *share = &batch->shares[batch->count];
+        share->connection = connection;
+        share->transfer = NULL;
+        if (!open_window(worker, share, worker->slots + reads * WORKER_SLOT_STRIDE))
+            continue;
+        batch->count++;
+        if (!share->window.room)
+            continue;
+        /* Ciphertext lands further on, and is decrypted towards the front. */
+        size_t offset = share->window.length + (connection->tls ? INPUT_SLACK_BYTES : 0);
+        share->transfer = &batch->transfers[reads++];
+        *share->transfer = (struct transfer){.socket = connection->socket,
+                                             .bytes = share->window.bytes + offset,
+                                             .length = share->window.room};
+    }
+    transfer_all(&worker->ring, TRANSFER_RECEIVE, batch->transfers, reads);
+}
+
+static size_t decrypt(struct worker *worker, struct share *share)
+{
+    struct connection *connection = share->connection;
+    struct tls_link *link = connection->tls;
+    bool was_established = link->established;
+    size_t length = tls_link_decrypt(link, share->transfer->bytes, (size_t)share->transfer->result,
+                                     share->window.bytes + share->window.length);
+    if (link->established && !was_established && !SSL_session_reused(link->ssl))
+        worker_count(worker, WORKERS_SSL_NEW_SESSIONS, 1);
+    if (link->state != TLS_FAILED)
+        return length;
+    worker_count(worker, WORKERS_SSL_HANDSHAKE_ERRORS, !link->established);
+    log_line(LOG_VERBOSE, "connection %d closed: TLS: %s", connection->socket, tls_take_error());
+    connection->next = EXCHANGE_CLOSE;
+    return 0;
+}
+
+/* Adds the read's bytes to the window. Returns true if the executor has something new to see.
+ * A connection is read only when all that it asked for has been answered and sent, so the end of
+ * its input, even of a half-closed client's, leaves nothing to do but close. */
+static bool accept_input(struct worker *worker, struct share *share)
+{
+    struct connection *connection = share->connection;
+    ssize_t result = share->transfer->result;
+    if (unlikely(result <= 0)) {
+        if (result == -EAGAIN)
+            return connection->next == EXCHANGE_POLL;
+        if (connection->tls && !connection->tls->established)
+            worker_count(worker, WORKERS_SSL_HANDSHAKE_ERRORS, 1);
+        connection_close(connection, result ? strerror((int)-result) : NULL);
+        share->connection = NULL;
+        return false;
+    }
+
+    size_t before = share->window.length;
+    size_t length = connection->tls ? decrypt(worker, share) : (size_t)result;
+    share->window.length += length;
+    worker_count(worker, WORKERS_BYTES_READ, length);
+    store_relaxed(&connection->active_at, worker->now);
+    if (unlikely(share->window.length >= BULKY_INPUT_BYTES)) {
+        worker_note_bulk(worker);
+        if (share->window.length / INPUT_SLOT_BYTES != before / INPUT_SLOT_BYTES)
+            connection->progress_at = worker->now;
+    }
+    return length && share->window.length >= connection->input.wanted;
+}
+
+static void execute_all(struct worker *worker, struct batch *batch)
+{
+    size_t count = 0;
+    for (struct share *share = batch->shares; share < batch->shares + batch->count; share++) {
+        share->exchange = NULL;
+        if (share->transfer && !accept_input(worker, share))
+            continue;
+        share->exchange = &batch->exchanges[count++];
+        *share->exchange = (struct exchange){.dialogue = share->connection->dialogue,
+                                             .input = share->window.bytes,
+                                             .input_length = share->window.length};
+    }
+    if (count)
+        executor_run(worker->executor, batch->exchanges, count, &worker->output);
+}
+
+/* Takes the exchange's reply, and keeps the input that it left. */
+static void conclude(struct worker *worker, struct share *share)
+{
+    struct connection *connection = share->connection;
+    const struct exchange *exchange = share->exchange;
+    size_t consumed = 0;
+    size_t wanted = connection->input.wanted;
+    share->reply = (struct reply){0};
+    if (likely(exchange)) {
+        share->reply = (struct reply){
+            .bytes = worker->output.bytes.bytes,
+            .at = exchange->reply_begin,
+            .end = exchange->reply_end,
+            .splices = worker->output.splices + exchange->splice_begin,
+            .splice_count = exchange->splice_end - exchange->splice_begin,
+        };
+        connection->next = exchange->next;
+        consumed = exchange->next == EXCHANGE_CLOSE ? share->window.length : exchange->consumed;
+        wanted = exchange->next == EXCHANGE_READ ? exchange->wanted : 0;
+        if (unlikely(exchange->next == EXCHANGE_CLOSE && worker->output.bytes.failed))
+            worker_count(worker, WORKERS_RESPONSE_OBJ_OOM, 1);
+    }
+    if (unlikely(!input_keep(&worker->inputs, &connection->input, &share->window, consumed))) {
+        worker_count(worker, WORKERS_READ_BUF_OOM, 1);
+        log_line(LOG_VERBOSE, "connection %d closed: out of memory for its request",
+                 connection->socket);
+        connection->next = EXCHANGE_CLOSE;
+    }
+    connection->input.wanted = wanted;
+}
+
+static void send_all(struct worker *worker, struct batch *batch)
+{
+    size_t writes = 0;
+    for (struct share *share = batch->shares; share < batch->shares + batch->count; share++) {
+        if (!share->connection)
+            continue;
+        conclude(worker, share);
+        struct transfer *transfer = &batch->transfers[writes];
+        share->transfer = send_begin(share->connection, &share->reply, transfer) ? transfer : NULL;
+        writes += share->transfer != NULL;
+    }
+    transfer_all(&worker->ring, TRANSFER_SEND, batch->transfers, writes);
+    for (struct share *share = batch->shares; share < batch->shares + batch->count; share++)
+        if (share->connection)
+            send_end(share->connection, &share->reply, share->transfer);
+}
+
+static void empty_output(struct worker *worker)
+{
+    struct output *output = &worker->output;
+    if (unlikely(output->bytes.length > BULKY_OUTPUT_BYTES))
+        worker_note_bulk(worker);
+    if (unlikely(output->bytes.failed))
+        buffer_free(&output->bytes);
+    output->bytes.length = 0;
+    output->splice_count = 0;
+}
+
+void turn_serve_ready(struct worker *worker)
+{
+    /* A connection that becomes ready again waits until libevent has been asked for others. */
+    struct connection_queue due = TAILQ_HEAD_INITIALIZER(due);
+    while (!TAILQ_EMPTY(&worker->ready))
+        connection_enqueue(TAILQ_FIRST(&worker->ready), &due);
+
+    struct batch batch;
+    while (!TAILQ_EMPTY(&due)) {
+        receive_all(worker, &batch, &due);
+        execute_all(worker, &batch);
+        send_all(worker, &batch);
+        empty_output(worker);
+    }
+}
