@@ -1,0 +1,112 @@
+/* Results to bytes. Each function writes into room that the caller has reserved, and returns the
+ * end of what it wrote. The request's input must still be there. */
+#pragma once
+
+#include <endian.h>
+#include <string.h>
+
+#include "base/buffer.h"
+#include "base/number.h"
+#include "protocol/request.h"
+
+enum {
+    REPLY_ROOM = 640 /* for any reply, apart from an item's value */
+};
+
+#define REPLY_PUT(out, literal)                                                                    \
+    (memcpy(out, literal, sizeof(literal) - 1), (out) + sizeof(literal) - 1)
+
+/* Keys are too short for a call of memcpy to pay. The moves overlap rather than run over. */
+static ALWAYS_INLINE char *reply_put_key(char *out, const char *key, size_t length)
+{
+    if (length >= 16) {
+        memcpy(out, key, 16);
+        for (size_t at = 16; at + 16 < length; at += 16)
+            memcpy(out + at, key + at, 16);
+        memcpy(out + length - 16, key + length - 16, 16);
+    } else if (length >= 8) {
+        memcpy(out, key, 8);
+        memcpy(out + length - 8, key + length - 8, 8);
+    } else if (length >= 4) {
+        memcpy(out, key, 4);
+        memcpy(out + length - 4, key + length - 4, 4);
+    } else if (length) {
+        out[0] = key[0];
+        out[length / 2] = key[length / 2];
+        out[length - 1] = key[length - 1];
+    }
+    return out + length;
+}
+
+/* As number_format(), without a loop for numbers under 10,000. May write 4 bytes in any case. */
+static ALWAYS_INLINE char *reply_put_number(char *out, uint64_t value)
+{
+    if (value < 10) {
+        *out = (char)('0' + value);
+        return out + 1;
+    }
+    if (value >= 10000)
+        return number_format(out, value);
+    /* Two halves of two digits, then four digits, one a byte, the highest in the lowest byte. */
+    uint32_t hundreds = (uint32_t)value / 100;
+    uint32_t halves = hundreds | ((uint32_t)value - hundreds * 100) << 16;
+    uint32_t tens = (halves * 103 >> 10) & 0x000f000f;
+    uint32_t digits = tens | (halves - tens * 10) << 8;
+    unsigned zeros = (unsigned)__builtin_ctz(digits) / 8;
+    digits = htole32((digits | 0x30303030) >> 8 * zeros);
+    memcpy(out, &digits, sizeof digits);
+    return out + 4 - zeros;
+}
+
+/* What a text retrieval puts before a value. */
+static ALWAYS_INLINE char *reply_text_hit(char *out, const struct request *request, uint32_t flags,
+                                          uint32_t length, uint64_t cas)
+{
+    out = reply_put_key(REPLY_PUT(out, "VALUE "), request->key, request->key_length);
+    *out = ' ';
+    out = reply_put_number(out + 1, flags);
+    *out = ' ';
+    out = reply_put_number(out + 1, length);
+    if (request->options & OPTION_WITH_CAS) {
+        *out = ' ';
+        out = reply_put_number(out + 1, cas);
+    }
+    return REPLY_PUT(out, "\r\n");
+}
+
+/* What follows a key of a text retrieval, hit or miss. */
+static ALWAYS_INLINE char *reply_text_key_done(char *out, const struct request *request)
+{
+    return request->options & OPTION_LIST_OPEN ? out : REPLY_PUT(out, "END\r\n");
+}
+
+char *reply_text(char *out, const struct request *request, const struct result *result);
+char *reply_meta(char *out, const struct request *request, const struct result *result);
+char *reply_binary(char *out, const struct request *request, const struct result *result);
+
+/* The whole reply, which may be empty. But for a hit of a get with OPTION_WITH_VALUE, only what
+ * precedes the value: the caller adds that, and then reply_after_value(). */
+static inline char *reply_format(char *out, const struct request *request,
+                                 const struct result *result)
+{
+    if (request->dialect == DIALECT_TEXT)
+        return reply_text(out, request, result);
+    return request->dialect == DIALECT_META ? reply_meta(out, request, result)
+                                            : reply_binary(out, request, result);
+}
+
+static ALWAYS_INLINE char *reply_after_value(char *out, const struct request *request,
+                                             enum dialect dialect)
+{
+    if (dialect == DIALECT_BINARY)
+        return out;
+    out = REPLY_PUT(out, "\r\n");
+    return dialect == DIALECT_TEXT ? reply_text_key_done(out, request) : out;
+}
+
+/* One pair of COMMAND_STATS. The ordinary reply ends the list. */
+void reply_binary_statistic(struct buffer *out, const struct request *request, const char *name,
+                            const char *value);
+
+/* The line of a status that is an error. Private to src/protocol. */
+char *reply_error_line(char *out, enum status status);

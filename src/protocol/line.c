@@ -1,0 +1,135 @@
+#include "protocol/line.h"
+
+#include <ctype.h>
+
+#include "protocol/scan.h"
+
+static bool finish_at(struct line *line, const char *from, const char *limit)
+{
+    const char *newline = memchr(from, '\n', (size_t)(limit - from));
+    line->next = newline ? newline + 1 : NULL;
+    return newline;
+}
+
+bool line_split(const struct input *input, struct line *line)
+{
+    const char *start = input->at, *word = start;
+    size_t length = MIN_OF((size_t)(input->end - start), (size_t)PARSER_LINE_MAX);
+    size_t count = 0;
+    _Static_assert(PARSER_LINE_MAX % SCAN_BLOCK == 0, "no block reaches over the limit");
+    for (size_t offset = 0; offset < length; offset += SCAN_BLOCK) {
+        for (unsigned mask = scan_block(input, start + offset); mask; mask &= mask - 1) {
+            const char *at = start + offset + __builtin_ctz(mask);
+            if (*at == ' ') {
+                line->words[count] = (struct word){word, (size_t)(at - word)};
+                count += at > word;
+                word = at + 1;
+                if (likely(count < LINE_WORDS_MAX))
+                    continue;
+                line->count = count;
+                return finish_at(line, at, start + length);
+            }
+            if (*at != '\n' && *at != '\0')
+                continue;
+            const char *stop = at - (*at == '\n' && at > word && at[-1] == '\r');
+            line->words[count] = (struct word){word, (size_t)(stop - word)};
+            line->count = count + (stop > word);
+            line->next = at + 1;
+            return likely(*at == '\n') || finish_at(line, at, start + length);
+        }
+    }
+    line->count = count;
+    line->next = NULL;
+    return false;
+}
+
+bool line_is_http(const struct line *line)
+{
+    if (!line->count)
+        return false;
+    struct word last = line->words[line->count - 1];
+    return last.length >= 5 && memcmp(last.bytes, "HTTP/", 5) == 0;
+}
+
+/* The usual case: so few digits that they cannot overflow, and nothing else. */
+static ALWAYS_INLINE bool plain_digits(struct word word, uint64_t *value)
+{
+    if (word.length - 1 >= NUMBER_DIGITS_MAX - 2)
+        return false;
+    uint64_t sum = 0;
+    for (size_t at = 0; at < word.length; at++) {
+        unsigned digit = (unsigned)(word.bytes[at] - '0');
+        if (digit > 9)
+            return false;
+        sum = sum * 10 + digit;
+    }
+    *value = sum;
+    return true;
+}
+
+inline bool word_to_u64(struct word word, uint64_t *value)
+{
+    return likely(plain_digits(word, value)) ||
+           number_parse_lenient(word.bytes, word.length, value);
+}
+
+inline bool word_to_u32(struct word word, uint32_t *value)
+{
+    uint64_t wide = 0;
+    bool valid = word_to_u64(word, &wide);
+    *value = (uint32_t)wide;
+    return valid;
+}
+
+static bool signed_number(struct word word, uint64_t *value)
+{
+    const char *at = word.bytes, *end = at + word.length;
+    while (at < end && isspace((unsigned char)*at))
+        at++;
+    bool negative = end - at > 1 && at[0] == '-' && isdigit((unsigned char)at[1]);
+    at += negative;
+    if (!number_parse_lenient(at, (size_t)(end - at), value) ||
+        *value > (uint64_t)INT64_MAX + negative)
+        return false;
+    if (negative)
+        *value = -*value;
+    return true;
+}
+
+inline bool word_to_exptime(struct word word, int64_t *exptime)
+{
+    uint64_t wide = 0;
+    bool valid = likely(plain_digits(word, &wide)) || signed_number(word, &wide);
+    *exptime = (int32_t)(uint32_t)wide;
+    return valid;
+}
+
+inline bool word_to_length(struct word word, uint32_t *length)
+{
+    uint64_t wide = 0;
+    bool valid = word_to_u64(word, &wide) && wide <= INT32_MAX - 2;
+    *length = (uint32_t)wide;
+    return valid;
+}
+
+bool line_take_value(struct parser *parser, struct input *input, struct request *request)
+{
+    size_t length = request->value_length, whole = length + 2;
+    if (likely(length <= parser->max_value)) {
+        if (likely((size_t)(input->end - input->at) >= whole)) {
+            request->value = input->at;
+            input->at += whole;
+            return likely(memcmp(request->value + length, "\r\n", 2) == 0) ||
+                   request_answer(request, STATUS_BAD_DATA);
+        }
+        if (!parser->give_up) {
+            input->wanted = (size_t)(input->at - request->start) + whole;
+            input->at = request->start;
+            return false;
+        }
+        request->options |= OPTION_GIVEN_UP;
+    }
+    request->value = NULL;
+    parser->skip = whole;
+    return true;
+}

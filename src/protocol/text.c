@@ -1,0 +1,246 @@
+/* The classic text commands. Where a line is wrong in two ways, memcached's order of checks decides
+ * between ERROR, CLIENT_ERROR and silence. */
+#include "protocol/keys.h"
+#include "protocol/line.h"
+
+struct text_command {
+    char name[10];
+    uint8_t length;
+    uint8_t least, most; /* words */
+    uint8_t command;
+    uint8_t mode;
+    uint32_t options;
+    bool (*parse)(struct parser *parser, struct input *input, const struct line *line,
+                  struct request *request);
+};
+
+static void take_noreply(const struct line *line, struct request *request)
+{
+    if (word_is(line->words[line->count - 1], "noreply"))
+        request->options |= OPTION_QUIET;
+}
+
+static bool take_key(const struct line *line, struct request *request)
+{
+    request->key = line->words[1].bytes;
+    request->key_length = (uint8_t)line->words[1].length;
+    return line->words[1].length <= REQUEST_KEY_MAX;
+}
+
+static bool parse_retrieval(struct parser *parser, struct input *input, const struct line *line,
+                            struct request *request)
+{
+    bool touch = request->options & OPTION_TOUCH;
+    request->exptime = 0;
+    if (touch && !word_to_exptime(line->words[1], &request->exptime)) {
+        if (!line->next)
+            parser->state = PARSER_SKIP_LINE;
+        return request_answer(request, STATUS_BAD_EXPTIME);
+    }
+    struct word before = line->words[touch];
+    return keys_begin(parser, input, before.bytes + before.length, request);
+}
+
+static bool parse_store(struct parser *parser, struct input *input, const struct line *line,
+                        struct request *request)
+{
+    const struct word *words = line->words;
+    take_noreply(line, request);
+    if (!take_key(line, request) || !word_to_u32(words[2], &request->flags) ||
+        !word_to_exptime(words[3], &request->exptime) ||
+        !word_to_length(words[4], &request->value_length) ||
+        (request->options & OPTION_COMPARE && !word_to_u64(words[5], &request->cas)))
+        return request_answer(request, STATUS_BAD_FORMAT);
+    return line_take_value(parser, input, request);
+}
+
+/* The commands that take one line and at most one argument beside the key. */
+static enum status take_argument(const struct line *line, struct request *request)
+{
+    const struct word *words = line->words;
+    size_t count = line->count - (request->options & OPTION_QUIET ? 1 : 0);
+    switch (request->command) {
+    case COMMAND_DELETE: /* a hold time of 0 is left from old versions */
+        return count == 2 || (count == 3 && word_is(words[2], "0")) ? STATUS_OK : STATUS_BAD_DELETE;
+    case COMMAND_ARITHMETIC:
+        return word_to_u64(words[2], &request->delta) ? STATUS_OK : STATUS_BAD_DELTA;
+    case COMMAND_GET:
+        return word_to_exptime(words[2], &request->exptime) ? STATUS_OK : STATUS_BAD_EXPTIME;
+    case COMMAND_FLUSH:
+        request->exptime = 0;
+        return count == 1 || word_to_exptime(words[1], &request->exptime) ? STATUS_OK
+                                                                          : STATUS_BAD_EXPTIME;
+    default:
+        return word_to_u32(words[1], &request->flags) ? STATUS_OK : STATUS_BAD_FORMAT;
+    }
+}
+
+static bool parse_simple(struct parser *parser, struct input *input, const struct line *line,
+                         struct request *request)
+{
+    (void)parser;
+    (void)input;
+    bool has_key = request_has_key(request);
+    if (has_key && !take_key(line, request)) {
+        take_noreply(line, request);
+        return request_answer(request, STATUS_BAD_FORMAT);
+    }
+    if (line->count > 1U + has_key)
+        take_noreply(line, request);
+    enum status status = take_argument(line, request);
+    return status == STATUS_OK || request_answer(request, status);
+}
+
+#define NAME(text) text, sizeof(text) - 1
+enum {
+    ANY = LINE_WORDS_MAX,
+    GET = OPTION_WITH_VALUE,
+    GAT = OPTION_WITH_VALUE | OPTION_TOUCH,
+};
+
+/* The most frequent first. */
+static const struct text_command commands[] = {
+    {NAME("set"), 5, 6, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, parse_store},
+    {NAME("mg"), 2, ANY, COMMAND_GET, 0, 0, meta_parse},
+    {NAME("ms"), 2, ANY, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, meta_parse},
+    {NAME("gets"), 2, ANY, COMMAND_GET, 0, GET | OPTION_WITH_CAS, parse_retrieval},
+    {NAME("delete"), 2, 4, COMMAND_DELETE, 0, 0, parse_simple},
+    {NAME("add"), 5, 6, COMMAND_STORE, STORE_ADD, 0, parse_store},
+    {NAME("cas"), 6, 7, COMMAND_STORE, STORE_SET, OPTION_COMPARE, parse_store},
+    {NAME("incr"), 3, 4, COMMAND_ARITHMETIC, 0, 0, parse_simple},
+    {NAME("mn"), 1, ANY, COMMAND_NOOP, 0, 0, meta_parse},
+    {NAME("md"), 2, ANY, COMMAND_DELETE, 0, 0, meta_parse},
+    {NAME("ma"), 2, ANY, COMMAND_ARITHMETIC, 0, 0, meta_parse},
+    {NAME("touch"), 3, 4, COMMAND_GET, 0, OPTION_TOUCH, parse_simple},
+    {NAME("gat"), 2, ANY, COMMAND_GET, 0, GAT, parse_retrieval},
+    {NAME("gats"), 2, ANY, COMMAND_GET, 0, GAT | OPTION_WITH_CAS, parse_retrieval},
+    {NAME("decr"), 3, 4, COMMAND_ARITHMETIC, 0, OPTION_DECREMENT, parse_simple},
+    {NAME("replace"), 5, 6, COMMAND_STORE, STORE_REPLACE, 0, parse_store},
+    {NAME("append"), 5, 6, COMMAND_STORE, STORE_APPEND, 0, parse_store},
+    {NAME("prepend"), 5, 6, COMMAND_STORE, STORE_PREPEND, 0, parse_store},
+    {NAME("get"), 2, ANY, COMMAND_GET, 0, GET, parse_retrieval}, /* parser.c takes most of these */
+    {NAME("bget"), 2, ANY, COMMAND_GET, 0, GET, parse_retrieval},
+    {NAME("me"), 1, ANY, COMMAND_INSPECT, 0, 0, meta_parse},
+    {NAME("version"), 1, ANY, COMMAND_VERSION, 0, 0, NULL},
+    {NAME("quit"), 1, ANY, COMMAND_CLOSE, 0, OPTION_QUIET, NULL},
+    {NAME("flush_all"), 1, 3, COMMAND_FLUSH, 0, 0, parse_simple},
+    {NAME("verbosity"), 2, 3, COMMAND_VERBOSITY, 0, 0, parse_simple},
+};
+
+static ALWAYS_INLINE const struct text_command *find_command(struct word word, bool any_case)
+{
+    for (const struct text_command *entry = commands; entry < commands + COUNT_OF(commands);
+         entry++) {
+        if (entry->length != word.length)
+            continue;
+        size_t at = 0;
+        for (; at < word.length; at++) {
+            char byte = word.bytes[at];
+            if (any_case && byte >= 'A' && byte <= 'Z')
+                byte += 'a' - 'A';
+            if (byte != entry->name[at])
+                break;
+        }
+        if (at == word.length)
+            return entry;
+    }
+    return NULL;
+}
+
+static ALWAYS_INLINE bool parse_command(const struct text_command *entry, struct parser *parser,
+                                        struct input *input, const struct line *line,
+                                        struct request *request)
+{
+    if (unlikely(line->count < entry->least || line->count > entry->most))
+        return request_answer(request, STATUS_UNKNOWN_COMMAND);
+    request->command = entry->command;
+    request->mode = entry->mode;
+    request->options = entry->options;
+    request->status = STATUS_OK;
+    return !entry->parse || entry->parse(parser, input, line, request);
+}
+
+/* Only a list of keys may go on beyond PARSER_LINE_MAX. Nothing says where the data behind any
+ * other line that is refused unread would end, so that closes the connection. */
+static bool parse_unfinished(struct parser *parser, struct input *input, const struct line *line,
+                             struct request *request)
+{
+    bool too_long = input->end - input->at >= PARSER_LINE_MAX;
+    if (!too_long && !parser->give_up)
+        return false;
+    const struct text_command *entry = line->count > 1 ? find_command(line->words[0], false) : NULL;
+    if (entry && entry->parse == parse_retrieval && !parser->locked)
+        return parse_command(entry, parser, input, line, request);
+    input->at = input->end;
+    return request_close(request, too_long ? STATUS_LINE_TOO_LONG : STATUS_REQUEST_GIVEN_UP);
+}
+
+/* "set KEY FLAGS EXPTIME LENGTH", with "USER PASSWORD" as the value. */
+static bool parse_authentication(struct parser *parser, struct input *input,
+                                 const struct line *line, struct request *request)
+{
+    if (line->count < 5 || find_command(line->words[0], true) != commands ||
+        !word_to_length(line->words[4], &request->value_length))
+        return request_answer(request, STATUS_UNAUTHENTICATED);
+    struct parser limited = {.max_value = PARSER_CREDENTIALS_MAX, .give_up = parser->give_up};
+    request->command = COMMAND_AUTHENTICATE;
+    request->key_length = 0;
+    if (!line_take_value(&limited, input, request))
+        return false;
+    parser->skip = limited.skip;
+    if (request->command != COMMAND_AUTHENTICATE || !request->value)
+        return true;
+
+    const char *user = request->value, *end = user + request->value_length;
+    while (user < end && *user == ' ')
+        user++;
+    while (user < end && end[-1] == ' ')
+        end--;
+    const char *space = memchr(user, ' ', (size_t)(end - user));
+    if (space && space - user <= REQUEST_KEY_MAX) {
+        request->key = user;
+        request->key_length = (uint8_t)(space - user);
+        for (request->value = space; *request->value == ' ';)
+            request->value++;
+        request->value_length = (uint32_t)(end - request->value);
+    }
+    return true;
+}
+
+/* A line that does not begin with one of our commands as programs write it. */
+static bool parse_unusual(struct parser *parser, struct input *input, const struct line *line,
+                          struct request *request)
+{
+    if (line_is_http(line)) {
+        request->options = OPTION_QUIET;
+        return request_close(request, STATUS_OK);
+    }
+    if (parser->locked)
+        return parse_authentication(parser, input, line, request);
+    if (!line->count)
+        return request_answer(request, STATUS_UNKNOWN_COMMAND);
+    const struct text_command *entry = find_command(line->words[0], true);
+    if (entry)
+        return parse_command(entry, parser, input, line, request);
+
+    const char *stop = line->next - 1;
+    request->command = COMMAND_OTHER;
+    request->value = line->words[0].bytes;
+    request->value_length =
+        (uint32_t)strnlen(request->value, (size_t)(stop - request->value) - (stop[-1] == '\r'));
+    return true;
+}
+
+bool text_parse(struct parser *parser, struct input *input, struct request *request)
+{
+    struct line line;
+    request->dialect = DIALECT_TEXT;
+    request->options = 0;
+    if (unlikely(!line_split(input, &line)))
+        return parse_unfinished(parser, input, &line, request);
+    input->at = line.next;
+    const struct text_command *entry = line.count ? find_command(line.words[0], false) : NULL;
+    if (unlikely(!entry || parser->locked))
+        return parse_unusual(parser, input, &line, request);
+    return parse_command(entry, parser, input, &line, request);
+}
