@@ -66,11 +66,10 @@ static inline bool nbq_hold(struct nbq *nbq, node_id id, uint8_t count)
     return true;
 }
 
-/* Tries to make a victim of a popped node that is HELD with this count. */
-static inline bool nbq_claim(struct nbq_sweep *sweep, struct queue_node *nodes, node_id id,
-                             uint8_t count)
+/* Tries to make a victim of a popped node that is HELD with a count of 0. */
+static inline bool nbq_claim(struct nbq_sweep *sweep, struct queue_node *nodes, node_id id)
 {
-    uint16_t expected = nbq_mark(NBQ_HELD, count);
+    uint16_t expected = nbq_mark(NBQ_HELD, 0);
     race_point();
     /* Release: see nbq_hold(). Acquire: the new owner follows the insert() of a revived node. */
     if (!atomic_compare_exchange_strong_explicit(&nodes[id].mark.both, &expected,
@@ -80,6 +79,9 @@ static inline bool nbq_claim(struct nbq_sweep *sweep, struct queue_node *nodes, 
     sweep->victims[sweep->found++] = id;
     return true;
 }
+
+/* Takes a popped node whatever its count. Returns false if it was removed first. */
+bool nbq_seize(struct nbq_sweep *sweep, struct queue_node *nodes, node_id id);
 
 /* Frees a popped node if it is DEAD. */
 static inline bool nbq_drop(struct queue_node *node)

@@ -44,6 +44,18 @@ struct queue {
     _Alignas(CACHE_LINE) _Atomic uint64_t tail;
 };
 
+/* A node that is in no queue has room for a note in its link. The half that a slow thread would
+ * follow stays empty. */
+static inline void queue_set_note(struct queue_node *node, uint32_t note)
+{
+    store_relaxed(&node->link, (uint64_t)note << 32);
+}
+
+static inline uint32_t queue_note(const struct queue_node *node)
+{
+    return (uint32_t)(load_relaxed(&node->link) >> 32);
+}
+
 /* Queues that share nodes need different serial numbers. */
 void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial);
 

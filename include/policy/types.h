@@ -4,6 +4,12 @@
 #include "policy/policy.h"
 
 extern const struct policy_type nbq_clock_type;
+extern const struct policy_type nbq_adaptive_type;
+extern const struct policy_type lru_type;
+extern const struct policy_type bag_lru_type;
+extern const struct policy_type static_clock_type;
+extern const struct policy_type lazy_lru_type;
+extern const struct policy_type lfu_type;
 
 /* Returns a zeroed, line-aligned instance of `size` bytes, or NULL. */
 void *policy_allocate(const struct policy_type *type, size_t size);

@@ -101,7 +101,7 @@ static size_t nbq_sweep_hand(struct queue_node *nodes, struct nbq_sweep *sweep, 
         uint8_t seen = load_relaxed(&node->mark.count);
         if (seen > 0)
             store_relaxed(&node->mark.count, seen - 1);
-        else if (sweep->found < sweep->wanted && nbq_claim(sweep, nodes, hand[i], 0))
+        else if (sweep->found < sweep->wanted && nbq_claim(sweep, nodes, hand[i]))
             continue;
         hand[kept++] = hand[i];
     }
@@ -126,8 +126,7 @@ static size_t nbq_keep_coldest(const struct queue_node *nodes, node_id *hand, si
     return count;
 }
 
-/* Takes a popped node whatever its count. Returns false if it was removed first. */
-static bool nbq_seize(struct nbq_sweep *sweep, struct queue_node *nodes, node_id id)
+bool nbq_seize(struct nbq_sweep *sweep, struct queue_node *nodes, node_id id)
 {
     uint8_t expected = NBQ_HELD;
     race_point();

@@ -4,8 +4,8 @@
 #include <string.h>
 
 const struct policy_type *const policy_types[] = {
-    &nbq_clock_type,
-    NULL,
+    &nbq_clock_type,    &nbq_adaptive_type, &lru_type, &bag_lru_type,
+    &static_clock_type, &lazy_lru_type,     &lfu_type, NULL,
 };
 
 const struct policy_type *policy_find(const char *name)

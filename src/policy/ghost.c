@@ -1,0 +1,84 @@
+#include "policy/ghost.h"
+
+/* An entry is a fingerprint, never 0, above the time of the eviction. */
+enum {
+    WAYS = 4,
+    ENTRY_BITS = 16,
+    TIME_BITS = 6,
+    TIME_MASK = (1 << TIME_BITS) - 1,
+    TICKS = 25,       /* while as many items are evicted as the class holds */
+    RECENT_TICKS = 3, /* the current one is half gone, on average: 2.5 of 25 */
+};
+
+#define EACH_ENTRY UINT64_C(0x0001000100010001)
+
+bool ghost_init(struct ghost *ghost, size_t most_entries)
+{
+    size_t page = region_page_size();
+    return region_reserve(&ghost->region, (most_entries * (ENTRY_BITS / 8) / page + 1) * page);
+}
+
+void ghost_destroy(struct ghost *ghost)
+{
+    region_release(&ghost->region);
+}
+
+size_t ghost_bytes(const struct ghost *ghost)
+{
+    size_t page = region_page_size();
+    return (load_relaxed(&ghost->buckets) * sizeof(uint64_t) + page - 1) / page * page;
+}
+
+void ghost_resize(struct ghost *ghost, size_t entries)
+{
+    size_t before = ghost_bytes(ghost);
+    size_t buckets = MIN_OF((entries + WAYS - 1) / WAYS, ghost->region.size / sizeof(uint64_t));
+    store_relaxed(&ghost->buckets, (uint32_t)buckets);
+    region_discard(&ghost->region, ghost_bytes(ghost), before);
+}
+
+void ghost_count(struct ghost *ghost, size_t evictions, size_t items)
+{
+    if (evictions == 0)
+        return;
+    uint64_t tick = items / TICKS + 1, count = load_relaxed(&ghost->evictions) + evictions;
+    if (count >= tick) {
+        add_relaxed(&ghost->time, (uint32_t)(count / tick));
+        count %= tick;
+    }
+    store_relaxed(&ghost->evictions, count);
+}
+
+static uint16_t ghost_fingerprint(uint32_t key)
+{
+    uint16_t fingerprint = (uint16_t)(key << TIME_BITS);
+    return fingerprint ? fingerprint : 1 << TIME_BITS;
+}
+
+void ghost_add(struct ghost *ghost, uint32_t key)
+{
+    if (load_relaxed(&ghost->buckets) == 0)
+        return;
+    _Atomic uint64_t *bucket = ghost_bucket(ghost, key);
+    uint64_t entry = ghost_fingerprint(key) | (load_relaxed(&ghost->time) & TIME_MASK);
+    store_relaxed(bucket, load_relaxed(bucket) << ENTRY_BITS | entry);
+}
+
+enum ghost_memory ghost_take(struct ghost *ghost, uint32_t key)
+{
+    if (load_relaxed(&ghost->buckets) == 0)
+        return GHOST_UNKNOWN;
+    _Atomic uint64_t *bucket = ghost_bucket(ghost, key);
+    uint64_t entries = load_relaxed(bucket);
+    /* All four at once: a match leaves an entry 0, and only 0 gains its top bit by losing 1. */
+    uint64_t rest = (entries ^ ghost_fingerprint(key) * EACH_ENTRY) & ~(TIME_MASK * EACH_ENTRY);
+    uint64_t matches = (rest - EACH_ENTRY) & ~rest & EACH_ENTRY << (ENTRY_BITS - 1);
+    if (matches == 0)
+        return GHOST_UNKNOWN;
+
+    unsigned shift = (unsigned)__builtin_ctzll(matches) - (ENTRY_BITS - 1);
+    uint64_t newer = (UINT64_C(1) << shift) - 1;
+    store_relaxed(bucket, (entries & newer) | (entries >> ENTRY_BITS & ~newer));
+    uint64_t age = (load_relaxed(&ghost->time) - (entries >> shift)) & TIME_MASK;
+    return age < RECENT_TICKS ? GHOST_RECENT : GHOST_OLD;
+}

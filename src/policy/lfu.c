@@ -1,0 +1,196 @@
+/* Exact LFU in constant time, as in Chauhan and Naciri, "Concurrent Network Cache": a list of the
+ * frequencies that occur, lowest first, each with a list of its nodes, oldest first. A hit moves a
+ * node to the next frequency. One lock guards it all. */
+#include <stdlib.h>
+
+#include "policy/list.h"
+#include "policy/types.h"
+
+enum {
+    UNUSED = 0, /* the group of nodes without a hit: always there, and first in the ring */
+    GROUPS_AT_FIRST = 16,
+    GROUPS_MAX = UINT16_MAX + 1, /* so many different frequencies take 2^31 hits */
+};
+
+struct group {
+    uint64_t hits;
+    struct list list;
+    uint16_t lower, higher; /* a ring; spare groups are chained by `higher` */
+};
+
+struct lfu {
+    struct list_keeper keeper;
+    struct group *groups;
+    uint32_t used, capacity;
+    uint16_t spare; /* UNUSED: none */
+    struct budget *budget;
+};
+
+static bool lfu_grow(struct lfu *lfu)
+{
+    uint32_t capacity = MAX_OF(lfu->capacity * 2, (uint32_t)GROUPS_AT_FIRST);
+    struct group *groups =
+        capacity <= GROUPS_MAX ? realloc(lfu->groups, capacity * sizeof *groups) : NULL;
+    if (!groups)
+        return false;
+    budget_charge(lfu->budget, (int64_t)((capacity - lfu->capacity) * sizeof *groups));
+    lfu->groups = groups;
+    lfu->capacity = capacity;
+    return true;
+}
+
+static struct policy *lfu_create(const struct policy_config *config)
+{
+    struct lfu *lfu = policy_allocate(&lfu_type, sizeof *lfu);
+    if (!lfu)
+        return NULL;
+    list_keeper_init(&lfu->keeper, config);
+    lfu->budget = config->budget;
+    if (!lfu_grow(lfu)) {
+        free(lfu);
+        return NULL;
+    }
+    lfu->groups[lfu->used++] = (struct group){0};
+    return &lfu->keeper.policy;
+}
+
+static void lfu_destroy(struct policy *policy)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    budget_charge(lfu->budget, -(int64_t)(lfu->capacity * sizeof *lfu->groups));
+    free(lfu->groups);
+    free(lfu);
+}
+
+/* Returns the group with one more hit, made if need be. Without memory it returns `from`. */
+static uint16_t lfu_next_group(struct lfu *lfu, uint16_t from)
+{
+    uint16_t higher = lfu->groups[from].higher;
+    uint64_t hits = lfu->groups[from].hits + 1;
+    if (lfu->groups[higher].hits == hits)
+        return higher;
+
+    uint16_t made = lfu->spare;
+    if (made != UNUSED)
+        lfu->spare = lfu->groups[made].higher;
+    else if (lfu->used < lfu->capacity || lfu_grow(lfu))
+        made = (uint16_t)lfu->used++;
+    else
+        return from;
+    lfu->groups[made] = (struct group){.hits = hits, .lower = from, .higher = higher};
+    lfu->groups[from].higher = lfu->groups[higher].lower = made;
+    return made;
+}
+
+static void lfu_join(struct lfu *lfu, node_id id, uint16_t group)
+{
+    lfu->keeper.nodes[id].group = group;
+    list_append(&lfu->groups[group].list, lfu->keeper.nodes, id);
+}
+
+static void lfu_retire_if_empty(struct lfu *lfu, uint16_t index)
+{
+    struct group *group = &lfu->groups[index];
+    if (index == UNUSED || group->list.oldest != NODE_NONE)
+        return;
+    lfu->groups[group->lower].higher = group->higher;
+    lfu->groups[group->higher].lower = group->lower;
+    group->higher = lfu->spare;
+    lfu->spare = index;
+}
+
+static void lfu_drop(struct lfu *lfu, node_id id)
+{
+    struct list_node *node = &lfu->keeper.nodes[id];
+    list_unlink(&lfu->groups[node->group].list, lfu->keeper.nodes, id);
+    lfu_retire_if_empty(lfu, node->group);
+    store_relaxed(&node->holder, 0);
+}
+
+static bool lfu_insert(struct policy *policy, node_id node, uint64_t hash)
+{
+    (void)hash;
+    struct lfu *lfu = (struct lfu *)policy;
+    spinlock_lock(&lfu->keeper.lock);
+    store_relaxed(&lfu->keeper.nodes[node].holder, lfu->keeper.instance);
+    lfu_join(lfu, node, UNUSED);
+    spinlock_unlock(&lfu->keeper.lock);
+    return false;
+}
+
+static bool lfu_renew(struct policy *policy, node_id node)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    /* The node's cache miss is better had before the lock than under it. */
+    if (!list_keeper_holds(&lfu->keeper, node))
+        return false;
+    spinlock_lock(&lfu->keeper.lock);
+    bool held = list_keeper_holds(&lfu->keeper, node);
+    if (held) {
+        uint16_t from = lfu->keeper.nodes[node].group, to = lfu_next_group(lfu, from);
+        list_unlink(&lfu->groups[from].list, lfu->keeper.nodes, node);
+        lfu_join(lfu, node, to);
+        lfu_retire_if_empty(lfu, from);
+    }
+    spinlock_unlock(&lfu->keeper.lock);
+    return held;
+}
+
+static void lfu_hit(struct policy *policy, node_id node)
+{
+    lfu_renew(policy, node);
+}
+
+static bool lfu_remove(struct policy *policy, node_id node)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    spinlock_lock(&lfu->keeper.lock);
+    bool held = list_keeper_holds(&lfu->keeper, node);
+    if (held)
+        lfu_drop(lfu, node);
+    spinlock_unlock(&lfu->keeper.lock);
+    return held;
+}
+
+static size_t lfu_evict(struct policy *policy, node_id *victims, size_t wanted)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    size_t found = 0;
+    spinlock_lock(&lfu->keeper.lock);
+    while (found < wanted) {
+        const struct group *unused = &lfu->groups[UNUSED];
+        node_id id =
+            unused->list.oldest ? unused->list.oldest : lfu->groups[unused->higher].list.oldest;
+        if (id == NODE_NONE)
+            break;
+        lfu_drop(lfu, id);
+        victims[found++] = id;
+    }
+    lfu->keeper.sweeps++;
+    lfu->keeper.victims += found;
+    spinlock_unlock(&lfu->keeper.lock);
+    return found;
+}
+
+static void lfu_stats(const struct policy *policy, struct policy_stats *stats)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    list_keeper_stats(policy, stats);
+    spinlock_lock(&lfu->keeper.lock);
+    stats->bytes = lfu->capacity * sizeof *lfu->groups;
+    spinlock_unlock(&lfu->keeper.lock);
+}
+
+const struct policy_type lfu_type = {
+    .name = "lfu",
+    .summary = "exact LFU in constant time; it never forgets a frequency",
+    .node_size = sizeof(struct list_node),
+    .create = lfu_create,
+    .destroy = lfu_destroy,
+    .insert = lfu_insert,
+    .hit = lfu_hit,
+    .renew = lfu_renew,
+    .remove = lfu_remove,
+    .evict = lfu_evict,
+    .stats = lfu_stats,
+};

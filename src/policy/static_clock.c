@@ -1,0 +1,327 @@
+/* Static CLOCK, the paper's section 3.3: a circular array of node ids and a packed array of
+ * reference bits, paid for in advance for as many items as the cache could ever hold. Inserts,
+ * hits, removals and sweeps take no lock; a swap on an item's slot decides who owns it.
+ *
+ * Memory passes between classes, so each has address space for its own worst case, and opens it a
+ * page at a time. The first instance is charged for the worst case of the whole cache, and for
+ * more only if the open slots of all classes together ever come to more. */
+#include <stdlib.h>
+
+#include "base/random.h"
+#include "base/spinlock.h"
+#include "policy/region.h"
+#include "policy/tally.h"
+#include "policy/types.h"
+
+/* What a slot holds, if not a node. */
+enum {
+    CLOSED = 0, /* beyond the extent, where a late insert must find no room */
+    VACANT = 1,
+};
+
+enum {
+    WORD_BITS = 64,
+    SAMPLES = 64,        /* of slots, to see how full the array is */
+    CROWDED = 56,        /* so many of them taken: open more, or searches get long */
+    RUN_SLOTS = 1024,    /* that a sweep takes from the hand at once */
+    SWEEP_STEPS = 4096,  /* nodes, after which the bits are ignored */
+    SWEEP_SLOTS = 65536, /* after which a sweep with any victim ends */
+    CLOSE_PAGES = 64,    /* in one slice of maintenance */
+};
+
+#define NO_SLOT UINT32_MAX
+
+struct slot_node {
+    struct node_header header;
+    _Atomic uint32_t slot; /* stays after the node has left, as the first guess for the next time */
+};
+
+/* Of all classes together. */
+struct account {
+    struct spinlock lock; /* also guards every change of an extent */
+    size_t prepaid, open; /* slots */
+    struct budget *budget;
+};
+
+struct static_clock {
+    struct policy policy;
+    struct slot_node *nodes;
+    _Atomic node_id *slots;
+    _Atomic uint64_t *bits;
+    _Atomic uint32_t extent; /* the open slots, which the hand goes round */
+    uint32_t capacity, page_slots;
+    struct region slot_region, bit_region;
+    struct account *account;
+
+    _Alignas(CACHE_LINE) _Atomic uint32_t hand;
+    _Alignas(CACHE_LINE) _Atomic uint32_t cursor; /* where the search for a vacant slot goes on */
+    uint64_t random;                              /* under the account's lock */
+    struct account own_account;
+    struct tally tally;
+};
+
+static int64_t account_bytes(const struct account *account)
+{
+    size_t slots = MAX_OF(account->prepaid, account->open);
+    return (int64_t)(slots * sizeof(node_id) + slots / 8);
+}
+
+/* Needs the account's lock. Relaxed: a thread with an old extent meets CLOSED slots at worst. */
+static void static_clock_set_extent(struct static_clock *clock, uint32_t extent)
+{
+    struct account *account = clock->account;
+    int64_t before = account_bytes(account);
+    account->open = account->open - load_relaxed(&clock->extent) + extent;
+    budget_charge(account->budget, account_bytes(account) - before);
+    store_relaxed(&clock->extent, extent);
+}
+
+static void static_clock_destroy(struct policy *policy)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    spinlock_lock(&clock->account->lock);
+    static_clock_set_extent(clock, 0);
+    spinlock_unlock(&clock->account->lock);
+    budget_charge(clock->account->budget, -account_bytes(&clock->own_account));
+    region_release(&clock->slot_region);
+    region_release(&clock->bit_region);
+    free(clock);
+}
+
+static struct policy *static_clock_create(const struct policy_config *config)
+{
+    struct static_clock *clock = policy_allocate(&static_clock_type, sizeof *clock);
+    if (!clock)
+        return NULL;
+    clock->nodes = config->nodes;
+    if (config->sibling) {
+        clock->account = ((struct static_clock *)config->sibling)->account;
+    } else {
+        clock->account = &clock->own_account;
+        clock->account->prepaid = config->max_items_total;
+        clock->account->budget = config->budget;
+        budget_charge(config->budget, account_bytes(clock->account));
+    }
+
+    size_t page_slots = region_page_size() / sizeof(node_id);
+    size_t slots = MIN_OF(2 * region_items_max(config) + page_slots, (size_t)NO_SLOT - RUN_SLOTS);
+    clock->page_slots = (uint32_t)page_slots;
+    clock->capacity = (uint32_t)(slots / page_slots * page_slots);
+    if (!region_reserve(&clock->slot_region, clock->capacity * sizeof(node_id)) ||
+        !region_reserve(&clock->bit_region, clock->capacity / 8)) {
+        static_clock_destroy(&clock->policy);
+        return NULL;
+    }
+    clock->slots = clock->slot_region.base;
+    clock->bits = clock->bit_region.base;
+    return &clock->policy;
+}
+
+/* Bits are relaxed: they only steer the choice of a victim. */
+static bool static_clock_bit(const struct static_clock *clock, uint32_t slot)
+{
+    return load_relaxed(&clock->bits[slot / WORD_BITS]) >> slot % WORD_BITS & 1;
+}
+
+static void static_clock_set_bit(struct static_clock *clock, uint32_t slot, bool value)
+{
+    if (static_clock_bit(clock, slot) == value)
+        return;
+    uint64_t mask = UINT64_C(1) << slot % WORD_BITS;
+    if (value)
+        atomic_fetch_or_explicit(&clock->bits[slot / WORD_BITS], mask, memory_order_relaxed);
+    else
+        atomic_fetch_and_explicit(&clock->bits[slot / WORD_BITS], ~mask, memory_order_relaxed);
+}
+
+/* Acquire and release: whoever takes a node out of a slot follows the insert that put it there. */
+static bool static_clock_swap(struct static_clock *clock, uint32_t slot, node_id from, node_id to)
+{
+    race_point();
+    return load_relaxed(&clock->slots[slot]) == from &&
+           atomic_compare_exchange_strong_explicit(&clock->slots[slot], &from, to,
+                                                   memory_order_acq_rel, memory_order_relaxed);
+}
+
+/* The search has reached `extent`: opens another page, or starts again if there is room enough.
+ * Returns false if the array is crowded and cannot grow. */
+static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
+{
+    bool hopeful = true;
+    spinlock_lock(&clock->account->lock);
+    if (load_relaxed(&clock->extent) == extent) {
+        unsigned taken = 0;
+        for (unsigned i = 0; i < SAMPLES; i++)
+            taken += load_relaxed(&clock->slots[random_below(&clock->random, extent)]) != VACANT;
+        hopeful = taken < CROWDED || extent < clock->capacity;
+        if (taken < CROWDED || !hopeful) {
+            store_relaxed(&clock->cursor, 0);
+        } else {
+            for (uint32_t i = 0; i < clock->page_slots; i++)
+                store_relaxed(&clock->slots[extent + i], VACANT);
+            static_clock_set_extent(clock, extent + clock->page_slots);
+        }
+    }
+    spinlock_unlock(&clock->account->lock);
+    return hopeful;
+}
+
+/* Returns NO_SLOT only if the class holds far more than the machine has memory for. */
+static uint32_t static_clock_place(struct static_clock *clock, node_id id)
+{
+    uint32_t slot = load_relaxed(&clock->nodes[id].slot);
+    if (slot < load_relaxed(&clock->extent) && static_clock_swap(clock, slot, VACANT, id))
+        return slot;
+    for (;;) {
+        uint32_t extent = load_relaxed(&clock->extent);
+        for (slot = load_relaxed(&clock->cursor); slot < extent; slot++) {
+            if (static_clock_swap(clock, slot, VACANT, id)) {
+                store_relaxed(&clock->cursor, slot + 1);
+                return slot;
+            }
+        }
+        store_relaxed(&clock->cursor, extent);
+        if (!static_clock_wrap(clock, extent))
+            return NO_SLOT;
+    }
+}
+
+/* A victim's successor takes its slot, just behind the hand. An item that lands in the half turn
+ * before a moving hand gets its bit set instead, or it might be the very next to go. */
+static bool static_clock_insert(struct policy *policy, node_id node, uint64_t hash)
+{
+    (void)hash;
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t slot = static_clock_place(clock, node);
+    store_relaxed(&clock->nodes[node].slot, slot);
+    if (slot != NO_SLOT) {
+        uint32_t hand = load_relaxed(&clock->hand), extent = load_relaxed(&clock->extent);
+        uint32_t ahead = slot >= hand ? slot - hand : slot + extent - hand;
+        static_clock_set_bit(clock, slot, hand != 0 && ahead < extent / 2);
+    }
+    return false;
+}
+
+static void static_clock_hit(struct policy *policy, node_id node)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t slot = load_relaxed(&clock->nodes[node].slot);
+    if (likely(slot < load_relaxed(&clock->extent)))
+        static_clock_set_bit(clock, slot, true);
+}
+
+static bool static_clock_renew(struct policy *policy, node_id node)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t slot = load_relaxed(&clock->nodes[node].slot);
+    static_clock_hit(policy, node);
+    race_point();
+    return slot == NO_SLOT || load_relaxed(&clock->slots[slot]) == node;
+}
+
+static bool static_clock_remove(struct policy *policy, node_id node)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t slot = load_relaxed(&clock->nodes[node].slot);
+    return slot == NO_SLOT || static_clock_swap(clock, slot, node, VACANT);
+}
+
+/* Moves the hand over a run of slots with at most `wanted` likely victims, for this thread alone to
+ * sweep. Relaxed: the hand shares out the work, and the slots decide who owns a node. */
+static uint32_t static_clock_take_run(struct static_clock *clock, uint32_t extent, size_t wanted,
+                                      bool ignore_bits, uint32_t *start)
+{
+    uint32_t hand = load_relaxed(&clock->hand), end;
+    do {
+        *start = end = hand < extent ? hand : 0;
+        uint32_t limit = MIN_OF(extent, end + RUN_SLOTS);
+        for (size_t cold = 0; end < limit && cold < wanted; end++)
+            cold += load_relaxed(&clock->slots[end]) >= NODE_FIRST &&
+                    (ignore_bits || !static_clock_bit(clock, end));
+        race_point();
+    } while (!atomic_compare_exchange_weak_explicit(&clock->hand, &hand, end, memory_order_relaxed,
+                                                    memory_order_relaxed));
+    return end;
+}
+
+static size_t static_clock_evict(struct policy *policy, node_id *victims, size_t wanted)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t extent = load_relaxed(&clock->extent);
+    size_t found = 0, steps = 0;
+    for (size_t passed = 0; found < wanted && passed < 2 * (size_t)extent;) {
+        if (found > 0 && (steps >= SWEEP_STEPS || passed >= SWEEP_SLOTS))
+            break;
+        bool ignore_bits = found == 0 && (steps >= SWEEP_STEPS || passed >= extent);
+        uint32_t slot;
+        uint32_t end = static_clock_take_run(clock, extent, ignore_bits ? 1 : wanted - found,
+                                             ignore_bits, &slot);
+        for (passed += end - slot; slot < end && found < wanted; slot++) {
+            node_id id = load_relaxed(&clock->slots[slot]);
+            if (id < NODE_FIRST)
+                continue;
+            steps++;
+            if (!ignore_bits && static_clock_bit(clock, slot))
+                static_clock_set_bit(clock, slot, false);
+            else if (static_clock_swap(clock, slot, id, VACANT))
+                victims[found++] = id;
+        }
+    }
+    tally_sweep(&clock->tally, steps, found);
+    return found;
+}
+
+/* Closes the last page of slots if all are vacant. Needs the account's lock. */
+static bool static_clock_close_page(struct static_clock *clock)
+{
+    uint32_t extent = load_relaxed(&clock->extent);
+    if (extent == 0)
+        return false;
+    uint32_t start = extent - clock->page_slots, slot = start;
+    while (slot < extent && static_clock_swap(clock, slot, VACANT, CLOSED))
+        slot++;
+    if (slot < extent) {
+        while (slot > start)
+            store_relaxed(&clock->slots[--slot], VACANT);
+        return false;
+    }
+    static_clock_set_extent(clock, start);
+    region_discard(&clock->slot_region, start * sizeof(node_id), extent * sizeof(node_id));
+    return true;
+}
+
+static bool static_clock_maintain(struct policy *policy)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    bool closed = true;
+    for (unsigned pages = 0; closed && pages < CLOSE_PAGES; pages++) {
+        spinlock_lock(&clock->account->lock);
+        closed = static_clock_close_page(clock);
+        spinlock_unlock(&clock->account->lock);
+    }
+    return closed;
+}
+
+static void static_clock_stats(const struct policy *policy, struct policy_stats *stats)
+{
+    const struct static_clock *clock = (const struct static_clock *)policy;
+    tally_read(&clock->tally, stats);
+    spinlock_lock(&clock->account->lock);
+    stats->bytes = (uint64_t)account_bytes(&clock->own_account);
+    spinlock_unlock(&clock->account->lock);
+}
+
+const struct policy_type static_clock_type = {
+    .name = "static-clock",
+    .summary = "one-bit CLOCK on arrays sized for the most items that could fit",
+    .node_size = sizeof(struct slot_node),
+    .create = static_clock_create,
+    .destroy = static_clock_destroy,
+    .insert = static_clock_insert,
+    .hit = static_clock_hit,
+    .renew = static_clock_renew,
+    .remove = static_clock_remove,
+    .evict = static_clock_evict,
+    .maintain = static_clock_maintain,
+    .stats = static_clock_stats,
+};
