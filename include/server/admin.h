@@ -5,6 +5,10 @@
 #include "base/buffer.h"
 #include "server/server.h"
 
+/* What `stats reset` has to remember. NULL: out of memory. */
+struct admin *admin_create(void);
+void admin_destroy(struct admin *admin);
+
 /* A reply that is too long to make at once, or has no end. */
 struct admin_stream;
 
