@@ -1,6 +1,7 @@
 #pragma once
 
 #include <stdatomic.h>
+#include <stdint.h>
 
 enum {
     CACHE_LINE = 64
@@ -20,3 +21,31 @@ enum {
 
 /* Adds to an atomic that has one writer at a time, without a locked instruction. */
 #define add_relaxed(object, amount) store_relaxed(object, load_relaxed(object) + (amount))
+
+/* Keeps a maximum that several threads feed. */
+static inline void raise_relaxed(_Atomic uint64_t *maximum, uint64_t value)
+{
+    uint64_t seen = load_relaxed(maximum);
+    while (seen < value && !atomic_compare_exchange_weak_explicit(
+                               maximum, &seen, value, memory_order_relaxed, memory_order_relaxed))
+        continue;
+}
+
+#if defined(__has_feature)
+#define HAS_FEATURE(name) __has_feature(name)
+#else
+#define HAS_FEATURE(name) 0
+#endif
+#if defined(__SANITIZE_ADDRESS__) || HAS_FEATURE(address_sanitizer)
+#define UNDER_ASAN 1
+#endif
+#if defined(__SANITIZE_THREAD__) || HAS_FEATURE(thread_sanitizer)
+#define UNDER_TSAN 1
+#endif
+
+/* ThreadSanitizer does not model fences. Ours order only reads that it is told to skip. */
+#ifdef UNDER_TSAN
+#define memory_fence(order) atomic_signal_fence(order)
+#else
+#define memory_fence(order) atomic_thread_fence(order)
+#endif

@@ -62,7 +62,8 @@ struct cache_read {
     struct cache_pin pin;
     bool won; /* cache_fetch(): this caller has the right to replace the item */
 
-    const char *value; /* the rest is private */
+    const char *chunk; /* the rest is private */
+    uint32_t offset;
     const _Atomic uint32_t *version;
     uint32_t version_seen;
     node_id node;

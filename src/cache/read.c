@@ -1,0 +1,195 @@
+/* A get reads without a lock, as in MemC3: it notes the shard's version, finds and copies the item,
+ * and then checks that the version has not moved. Until then a chunk may have gone to any other
+ * item, class or use, so every length and id read from it is bounded before it is used. */
+#include "base/hash.h"
+#include "cache/chain.h"
+#include "cache/writer.h"
+
+enum {
+    LOCK_FREE_ATTEMPTS = 3,
+    PREFETCH_LINES = 3,
+};
+
+void cache_key_init(const struct cache_session *session, struct cache_key *key, const char *bytes,
+                    size_t length)
+{
+    const struct index *index = &session->cache->index;
+    *key = (struct cache_key){bytes, hash_bytes(bytes, length, index->seed), length};
+    index_prefetch(index, key->hash);
+}
+
+void cache_prefetch(const struct cache_session *session, const struct cache_key *key)
+{
+    const struct cache *cache = session->cache;
+    struct probe probe = index_probe(&cache->index, key->hash);
+    if (!probe.matches) {
+        /* The entry may have passed this bucket, and a store will if it is full. */
+        if (bucket_was_passed(probe.bucket, probe.tag) || !bucket_match(probe.bucket, TAG_EMPTY))
+            __builtin_prefetch(probe.bucket + cache->index.shard_count);
+        return;
+    }
+    node_id node = bucket_node(probe.bucket, __builtin_ctz(probe.matches));
+    struct place place = pool_place(&cache->pool, node);
+    uint32_t last = MIN_OF(place.chunk_size, PREFETCH_LINES * CACHE_LINE) - 1;
+    __builtin_prefetch(place.chunk);
+    __builtin_prefetch(place.chunk + last / 2);
+    __builtin_prefetch(place.chunk + last);
+    __builtin_prefetch(pool_node(&cache->pool, node));
+}
+
+static __attribute__((noinline)) bool
+get_locked(struct cache_session *session, const struct cache_key *key, struct cache_read *read)
+{
+    return cache_fetch(session, key, &(struct cache_fetch){0}, read) == CACHE_OK;
+}
+
+bool cache_get(struct cache_session *session, const struct cache_key *key, unsigned attempt,
+               struct cache_read *read)
+{
+    const struct cache *cache = session->cache;
+    const struct shard *shard = index_shard(&cache->index, key->hash);
+    uint32_t version = shard_read_begin(shard);
+    if (unlikely(version & 1 || attempt >= LOCK_FREE_ATTEMPTS))
+        return get_locked(session, key, read);
+
+    struct probe probe = index_probe(&cache->index, key->hash);
+    for (node_id node; (node = index_next(&cache->index, &probe));) {
+        struct place place = pool_place(&cache->pool, node);
+        struct item item = item_peek(place.chunk);
+        if (unlikely(item.key_length != key->length ||
+                     !racy_equal(key->bytes, item_key(place.chunk), key->length)))
+            continue;
+        uint32_t length = item.short_length;
+        if (unlikely(engine_is_chained(cache, place.class_id))) {
+            length = racy_load32(&link_trailer(place.chunk)->length);
+            if (length > CHAIN_COPY_MAX)
+                return get_locked(session, key, read);
+        }
+        if (unlikely(item_state(&item, load_relaxed(&cache->flush_cas), engine_now(cache))))
+            return get_locked(session, key, read);
+
+        read->item.cas = item.cas;
+        read->item.length = length;
+        read->item.flags = item_flags(&item, place.chunk);
+        read->item.expires = item.expires;
+        read->item.marks = item.bits & ~ITEM_HAS_FLAGS;
+        read->item.class_id = place.class_id;
+        read->pin.item = NODE_NONE;
+        read->won = false;
+        read->chunk = place.chunk;
+        read->offset = item_value_offset(&item);
+        read->version = &shard->version;
+        read->version_seen = version;
+        read->node = node;
+        return true;
+    }
+    if (unlikely(!shard_read_holds(&shard->version, version)))
+        return get_locked(session, key, read);
+    session_count(session, 0, CACHE_GET_MISSES);
+    return false;
+}
+
+bool cache_read_value(struct cache_session *session, const struct cache_read *read, char *out)
+{
+    const struct cache *cache = session->cache;
+    if (unlikely(!read->version)) {
+        if (out && read->chunk)
+            memcpy(out, read->chunk, read->item.length);
+        return true;
+    }
+    unsigned class_id = read->item.class_id;
+    race_point();
+    if (out && unlikely(engine_is_chained(cache, class_id)))
+        chain_copy_racy(cache, read->node, read->offset, out, read->item.length);
+    else if (out)
+        racy_copy(out, read->chunk + read->offset, read->item.length);
+    if (unlikely(!shard_read_holds(read->version, read->version_seen))) {
+        session_count(session, 0, CACHE_READ_RETRIES);
+        return false;
+    }
+    struct policy *policy = cache->slabs.classes[class_id].policy;
+    policy->type->hit(policy, read->node);
+    entry_note_use(cache, read->node, USE_FETCHED);
+    session_count(session, class_id, CACHE_GET_HITS);
+    return true;
+}
+
+static void count_fetch(const struct writer *writer, const struct cache_fetch *fetch, bool hit)
+{
+    struct cache_session *session = writer->session;
+    if (fetch->uncounted)
+        return;
+    if (hit)
+        session_count(session, writer->entry.class->id,
+                      fetch->touch ? CACHE_TOUCH_HITS : CACHE_GET_HITS);
+    else
+        session_count(session, 0, fetch->touch ? CACHE_TOUCH_MISSES : CACHE_GET_MISSES);
+    if (writer->before != ENTRY_LIVE)
+        session_count(session, 0,
+                      writer->before == ENTRY_EXPIRED ? CACHE_GET_EXPIRED : CACHE_GET_FLUSHED);
+}
+
+static bool wins(const struct cache_fetch *fetch, uint8_t marks, cache_time before,
+                 cache_time after)
+{
+    cache_time expires = fetch->win_after_touch ? after : before;
+    return fetch->may_win && !(marks & CACHE_MARK_TOKEN_SENT) &&
+           (marks & CACHE_MARK_STALE || (expires != CACHE_NEVER && expires < fetch->win_before));
+}
+
+static void take_value(struct cache_session *session, const struct entry *entry,
+                       struct cache_read *read)
+{
+    if (!engine_is_chained(session->cache, entry->class->id)) {
+        memcpy(session->scratch, (const char *)entry->item + item_value_offset(entry->item),
+               read->item.length);
+    } else if (read->item.length <= CHAIN_COPY_MAX) {
+        struct cache_pin cursor = chain_cursor(entry);
+        cache_pin_read(session, &cursor, session->scratch, read->item.length);
+    } else {
+        read->pin = chain_pin(session->cache, entry);
+        return;
+    }
+    read->chunk = session->scratch;
+}
+
+static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, bool created,
+                        struct cache_read *read)
+{
+    const struct cache *cache = writer->session->cache;
+    const struct entry *entry = &writer->entry;
+    *read = (struct cache_read){0};
+    entry_describe(cache, entry, &read->item);
+    cache_time expires = fetch->touch ? fetch->expires : read->item.expires;
+    read->won = created || wins(fetch, read->item.marks, read->item.expires, expires);
+    if (read->won || expires != read->item.expires)
+        writer_amend(writer, read->item.cas, expires,
+                     read->item.marks | (read->won ? CACHE_MARK_TOKEN_SENT : 0));
+    read->item.expires = expires;
+    if (!fetch->no_bump && !created) {
+        entry->class->policy->type->hit(entry->class->policy, entry->node);
+        entry_note_use(cache, entry->node, USE_FETCHED);
+    }
+    if (!fetch->no_value)
+        take_value(writer->session, entry, read);
+}
+
+enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
+                              const struct cache_fetch *fetch, struct cache_read *read)
+{
+    struct writer writer;
+    writer_begin(&writer, session, key);
+    enum writer_result put = WRITER_AGAIN;
+    while (fetch->vivify && !writer.entry.node && put == WRITER_AGAIN)
+        put = writer_put(&writer,
+                         &(struct draft){.expires = fetch->vivify_expires, .marks = fetch->marks});
+
+    bool found = writer.entry.node, created = put == WRITER_DONE;
+    count_fetch(&writer, fetch, found && !created);
+    if (created)
+        session_count(session, writer.entry.class->id, CACHE_TOTAL_ITEMS);
+    if (found)
+        fetch_entry(&writer, fetch, created, read);
+    writer_end(&writer);
+    return found ? CACHE_OK : put == WRITER_NO_MEMORY ? CACHE_NO_MEMORY : CACHE_NOT_FOUND;
+}

@@ -1,0 +1,69 @@
+#include "cache/region.h"
+
+#include <stdint.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+enum {
+    HUGE_PAGE = 2 << 20
+};
+
+static size_t round_down(size_t value, size_t unit)
+{
+    return value / unit * unit;
+}
+
+static size_t round_up(size_t value, size_t unit)
+{
+    return round_down(value + unit - 1, unit);
+}
+
+bool region_reserve(struct region *region, size_t size)
+{
+    size = round_up(size, HUGE_PAGE);
+    char *mapped = mmap(NULL, size + HUGE_PAGE, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (mapped == MAP_FAILED)
+        return false;
+    size_t lead = -(uintptr_t)mapped % HUGE_PAGE;
+    if (lead)
+        munmap(mapped, lead);
+    munmap(mapped + lead + size, HUGE_PAGE - lead);
+
+    /* The first span keeps small pages, so that a cache with few items stays small. */
+    *region = (struct region){.base = mapped + lead, .size = size, .frontier = HUGE_PAGE};
+    madvise(region->base, size, MADV_NOHUGEPAGE);
+    /* A core dump would write out all of the reservation, and the users' data. */
+    madvise(region->base, size, MADV_DONTDUMP);
+    return true;
+}
+
+void region_destroy(struct region *region)
+{
+    if (region->base)
+        munmap(region->base, region->size);
+    region->base = NULL;
+}
+
+void region_extend(struct region *region, size_t end, bool huge)
+{
+    if (end <= region->frontier)
+        return;
+    end = round_up(end, HUGE_PAGE);
+    if (huge)
+        madvise(region->base + region->frontier, end - region->frontier, MADV_HUGEPAGE);
+    region->frontier = end;
+}
+
+void region_release(const struct region *region, size_t offset, size_t length)
+{
+    size_t system_page = sysconf(_SC_PAGESIZE);
+    size_t begin = round_up(offset, system_page);
+    size_t end = round_down(offset + length, system_page);
+    if (begin >= end)
+        return;
+    /* Otherwise the kernel would, in time, fill the hole again to make a huge page. */
+    size_t span = round_down(begin, HUGE_PAGE);
+    madvise(region->base + span, round_up(end, HUGE_PAGE) - span, MADV_NOHUGEPAGE);
+    madvise(region->base + begin, end - begin, MADV_DONTNEED);
+}
