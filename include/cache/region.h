@@ -1,5 +1,5 @@
-/* Address space that costs memory only where it is touched. It reads as zeros at first and after a
- * release, and stays mapped, so a reader with a stale address never faults. */
+/* Address space that costs memory only where it is touched. It reads as zeros at first, and
+ * stays mapped after a release, so a reader with a stale address never faults. */
 #pragma once
 
 #include <stdbool.h>

@@ -5,7 +5,8 @@
 #include <unistd.h>
 
 enum {
-    HUGE_PAGE = 2 << 20
+    HUGE_PAGE = 2 << 20,
+    DONTNEED_LOCKED = 24, /* for locked memory, from Linux 5.18; older headers lack it */
 };
 
 static size_t round_down(size_t value, size_t unit)
@@ -65,5 +66,6 @@ void region_release(const struct region *region, size_t offset, size_t length)
     /* Otherwise the kernel would, in time, fill the hole again to make a huge page. */
     size_t span = round_down(begin, HUGE_PAGE);
     madvise(region->base + span, round_up(end, HUGE_PAGE) - span, MADV_NOHUGEPAGE);
-    madvise(region->base + begin, end - begin, MADV_DONTNEED);
+    if (madvise(region->base + begin, end - begin, MADV_DONTNEED) != 0)
+        madvise(region->base + begin, end - begin, DONTNEED_LOCKED);
 }
