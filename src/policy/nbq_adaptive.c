@@ -7,7 +7,8 @@
  * - Hits that closely follow the insert are one burst with it, and prove nothing. A node in
  *   probation bears the epoch of its insert in `spare`, and its hits count some epochs later.
  * - A miss on a key that a queue has only just evicted would have been a hit in a slightly longer
- *   queue, so that queue gains one place from the other, much as in ARC (Megiddo and Modha, 2003).
+ *   queue, so that queue gains a few places from the other, much as in ARC (Megiddo and Modha,
+ * 2003).
  *
  * The tuning state is relaxed and not even locked: a lost update shifts a threshold by a hair. */
 #include <stdlib.h>
@@ -27,8 +28,9 @@ enum {
     IN_MAIN = 0,    /* for `spare`; epochs are odd */
     EPOCH_STEP = 2, /* keeps them so */
     EPOCHS = 32,    /* on the way through probation */
-    BURST_EPOCHS = 10,
+    BURST_EPOCHS = 8,
     CEILING = 3,
+    PLACES = 4,          /* that a queue gains for one near miss */
     MAIN_GHOST_PART = 4, /* only its recent entries matter, so it is a quarter of the class */
 };
 
@@ -146,7 +148,7 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
     return true;
 }
 
-/* Returns the queue for a new node, and adds to the places that probation should gain. */
+/* Returns the queue for a new node, and adds to the near misses in favour of probation. */
 static enum side nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
                                     int64_t *gain)
 {
@@ -155,7 +157,7 @@ static enum side nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node
         enum ghost_memory probation = ghost_take(&self->ghosts[PROBATION], key);
         enum ghost_memory main = ghost_take(&self->ghosts[MAIN], key);
         *gain += (probation == GHOST_RECENT) - (main == GHOST_RECENT);
-        if (probation != GHOST_UNKNOWN || main != GHOST_UNKNOWN)
+        if (probation != GHOST_UNKNOWN || main == GHOST_RECENT)
             store_relaxed(&node->spare, IN_MAIN);
     }
     return load_relaxed(&node->spare) == IN_MAIN ? MAIN : PROBATION;
@@ -177,7 +179,8 @@ static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_
 
     size_t items = nbq_adaptive_items(self);
     if (gain != 0) {
-        int64_t share = load_relaxed(&self->share) + gain * SHARE(100) / (int64_t)(items + 1);
+        int64_t share =
+            load_relaxed(&self->share) + gain * PLACES * SHARE(100) / (int64_t)(items + 1);
         store_relaxed(&self->share, MIN_OF(MAX_OF(share, SHARE_MIN), SHARE_MAX));
     }
     size_t way = nbq_adaptive_target(self, items) + 1;
@@ -207,7 +210,7 @@ static void nbq_adaptive_judge(struct nbq_adaptive *self, struct nbq_sweep *swee
             if (unlikely(nbq_drop(node))) {
                 sweep->dropped++;
             } else if (sweep->found == sweep->wanted || !nbq_claim(sweep, nodes, hand[i])) {
-                store_relaxed(&node->mark.count, 0);
+                store_relaxed(&node->mark.count, load_relaxed(&node->mark.count) > 1);
                 store_relaxed(&node->spare, IN_MAIN);
                 hand[promoted++] = hand[i];
             }
