@@ -31,7 +31,7 @@ enum {
     BURST_EPOCHS = 8,
     CEILING = 3,
     PLACES = 4,          /* that a queue gains for one near miss */
-    MAIN_GHOST_PART = 4, /* only its recent entries matter, so it is a quarter of the class */
+    MAIN_GHOST_PART = 4, /* of one ghost an item: only its recent ones matter */
 };
 
 /* Probation's share of the class, in parts of 2^32. */
@@ -105,7 +105,7 @@ static void nbq_adaptive_fit_ghosts(struct nbq_adaptive *self, size_t items)
         !spinlock_try(&self->resizing))
         return;
     int64_t before = (int64_t)nbq_adaptive_bytes(self);
-    ghost_resize(&self->ghosts[PROBATION], items);
+    ghost_resize(&self->ghosts[PROBATION], items - items / MAIN_GHOST_PART);
     ghost_resize(&self->ghosts[MAIN], items / MAIN_GHOST_PART);
     budget_charge(self->budget, (int64_t)nbq_adaptive_bytes(self) - before);
     store_relaxed(&self->ghost_items, items);

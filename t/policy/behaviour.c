@@ -246,7 +246,7 @@ START_TEST(nbq_adaptive_charges_for_ghosts_only_while_it_has_items)
     node_id victims[POLICY_BATCH_MAX];
     rig_victim(rig.policy);
     ck_assert_int_ge(rig.budget.used, 2 * MANY);
-    ck_assert_int_le(rig.budget.used, 3 * MANY);
+    ck_assert_int_le(rig.budget.used, 5 * MANY / 2);
     while (rig_evict(rig.policy, victims, POLICY_BATCH_MAX) > 0)
         continue;
     rig.type->maintain(rig.policy);
