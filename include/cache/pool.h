@@ -8,7 +8,7 @@
 #include <pthread.h>
 
 #include "base/budget.h"
-#include "cache/region.h"
+#include "base/region.h"
 #include "policy/node.h"
 
 typedef uint32_t group_id; /* a node's id over GROUP_NODES; group 0 is never used */

@@ -2,7 +2,8 @@
  * a clash of fingerprints (one look-up in 250) gives a wrong answer, which costs accuracy alone. */
 #pragma once
 
-#include "policy/region.h"
+#include "base/region.h"
+#include "policy/policy.h"
 
 enum ghost_memory {
     GHOST_UNKNOWN,
@@ -32,7 +33,7 @@ static inline uint32_t ghost_key(uint64_t hash)
 
 static inline _Atomic uint64_t *ghost_bucket(const struct ghost *ghost, uint32_t key)
 {
-    _Atomic uint64_t *buckets = ghost->region.base;
+    _Atomic uint64_t *buckets = (_Atomic uint64_t *)ghost->region.base;
     return &buckets[(uint64_t)key * load_relaxed(&ghost->buckets) >> 32];
 }
 

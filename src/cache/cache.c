@@ -1,6 +1,5 @@
 #include <errno.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/random.h"
 #include "cache/reclaim.h"
@@ -58,7 +57,7 @@ static bool create_tables(struct cache *cache, uint64_t highest_limit)
 static bool reserve_memory(struct cache *cache)
 {
     uint64_t limit = cache->config.limit;
-    uint64_t machine = (uint64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+    uint64_t machine = region_machine_memory();
     uint64_t highest =
         cache->config.fixed_limit ? limit : MAX_OF(limit, MIN_OF(machine, LIMIT_MAX));
     for (;; highest = MAX_OF(highest / 4, limit)) {

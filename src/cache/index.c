@@ -257,8 +257,7 @@ static void release_rows(struct index *index)
 {
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->target_rows);
-    size_t used = rows * row_bytes(index);
-    region_release(&index->buckets, used, index->buckets.frontier - used);
+    region_discard(&index->buckets, rows * row_bytes(index), index->buckets.frontier);
     charge_rows(index, rows);
     pthread_mutex_unlock(&index->sizing);
 }

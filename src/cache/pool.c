@@ -129,7 +129,7 @@ bool pool_trim(struct pool *pool)
         pool->warm_count && (int64_t)(pool->warm_count * size) > budget_room(pool->budget);
     if (excess) {
         page_id page = find_free_page(pool);
-        region_release(&pool->arena, page * size, size);
+        region_discard(&pool->arena, page * size, (page + 1) * size);
         push_page(pool, &pool->cold_pages, page);
     }
     pthread_mutex_unlock(&pool->lock);
@@ -165,7 +165,8 @@ void pool_free_group(struct pool *pool, group_id group)
     pool->extents[extent] &= ~(UINT64_C(1) << group % EXTENT_GROUPS);
     pool->open_extent = MIN_OF(pool->open_extent, extent);
     if (!pool->extents[extent]) {
-        region_release(&pool->nodes, extent * extent_node_bytes(pool), extent_node_bytes(pool));
+        region_discard(&pool->nodes, extent * extent_node_bytes(pool),
+                       (extent + 1) * extent_node_bytes(pool));
         charge_extent(pool, -1);
     }
     pthread_mutex_unlock(&pool->lock);

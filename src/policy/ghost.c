@@ -20,7 +20,7 @@ bool ghost_init(struct ghost *ghost, size_t most_entries)
 
 void ghost_destroy(struct ghost *ghost)
 {
-    region_release(&ghost->region);
+    region_destroy(&ghost->region);
 }
 
 size_t ghost_bytes(const struct ghost *ghost)

@@ -78,7 +78,7 @@ static struct policy *nbq_adaptive_create(const struct policy_config *config)
     atomic_init(&self->share, SHARE_AT_FIRST);
     for (unsigned side = 0; side < SIDES; side++) {
         queue_init(&self->queues[side], config->nodes, config->instance * SIDES + side);
-        if (!ghost_init(&self->ghosts[side], region_items_max(config))) {
+        if (!ghost_init(&self->ghosts[side], policy_items_max(config))) {
             nbq_adaptive_destroy(&self->nbq.policy);
             return NULL;
         }

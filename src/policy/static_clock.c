@@ -8,8 +8,8 @@
 #include <stdlib.h>
 
 #include "base/random.h"
+#include "base/region.h"
 #include "base/spinlock.h"
-#include "policy/region.h"
 #include "policy/tally.h"
 #include "policy/types.h"
 
@@ -83,8 +83,8 @@ static void static_clock_destroy(struct policy *policy)
     static_clock_set_extent(clock, 0);
     spinlock_unlock(&clock->account->lock);
     budget_charge(clock->account->budget, -account_bytes(&clock->own_account));
-    region_release(&clock->slot_region);
-    region_release(&clock->bit_region);
+    region_destroy(&clock->slot_region);
+    region_destroy(&clock->bit_region);
     free(clock);
 }
 
@@ -104,7 +104,7 @@ static struct policy *static_clock_create(const struct policy_config *config)
     }
 
     size_t page_slots = region_page_size() / sizeof(node_id);
-    size_t slots = MIN_OF(2 * region_items_max(config) + page_slots, (size_t)NO_SLOT - RUN_SLOTS);
+    size_t slots = MIN_OF(2 * policy_items_max(config) + page_slots, (size_t)NO_SLOT - RUN_SLOTS);
     clock->page_slots = (uint32_t)page_slots;
     clock->capacity = (uint32_t)(slots / page_slots * page_slots);
     if (!region_reserve(&clock->slot_region, clock->capacity * sizeof(node_id)) ||
@@ -112,8 +112,8 @@ static struct policy *static_clock_create(const struct policy_config *config)
         static_clock_destroy(&clock->policy);
         return NULL;
     }
-    clock->slots = clock->slot_region.base;
-    clock->bits = clock->bit_region.base;
+    clock->slots = (void *)clock->slot_region.base;
+    clock->bits = (void *)clock->bit_region.base;
     return &clock->policy;
 }
 

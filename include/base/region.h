@@ -1,9 +1,10 @@
 /* Address space that costs memory only where it is touched. It reads as zeros at first, and
- * stays mapped after a release, so a reader with a stale address never faults. */
+ * stays mapped until its end, so a reader with a stale address never faults. */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 struct region {
     char *base;
@@ -12,11 +13,16 @@ struct region {
 };
 
 bool region_reserve(struct region *region, size_t size);
+/* Does nothing to a zeroed struct. */
 void region_destroy(struct region *region);
 
 /* The bytes below `end` are about to be used. If `huge`, those that are new may get huge pages,
  * which makes up to 2 MB beyond `end` resident. One thread at a time. */
 void region_extend(struct region *region, size_t end, bool huge);
 
-/* Gives back the system pages that lie wholly within the range. */
-void region_release(const struct region *region, size_t offset, size_t length);
+/* Gives back the system pages that lie wholly between two offsets. They read as zeros again. */
+void region_discard(const struct region *region, size_t from, size_t to);
+
+size_t region_page_size(void);
+/* The machine's physical memory in bytes. */
+uint64_t region_machine_memory(void);

@@ -1,6 +1,6 @@
-#include "cache/region.h"
+#include "base/region.h"
 
-#include <stdint.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -56,16 +56,26 @@ void region_extend(struct region *region, size_t end, bool huge)
     region->frontier = end;
 }
 
-void region_release(const struct region *region, size_t offset, size_t length)
+size_t region_page_size(void)
 {
-    size_t system_page = sysconf(_SC_PAGESIZE);
-    size_t begin = round_up(offset, system_page);
-    size_t end = round_down(offset + length, system_page);
+    return sysconf(_SC_PAGESIZE);
+}
+
+uint64_t region_machine_memory(void)
+{
+    return (uint64_t)sysconf(_SC_PHYS_PAGES) * region_page_size();
+}
+
+void region_discard(const struct region *region, size_t from, size_t to)
+{
+    size_t begin = round_up(from, region_page_size());
+    size_t end = round_down(to, region_page_size());
     if (begin >= end)
         return;
     /* Otherwise the kernel would, in time, fill the hole again to make a huge page. */
     size_t span = round_down(begin, HUGE_PAGE);
     madvise(region->base + span, round_up(end, HUGE_PAGE) - span, MADV_NOHUGEPAGE);
-    if (madvise(region->base + begin, end - begin, MADV_DONTNEED) != 0)
-        madvise(region->base + begin, end - begin, DONTNEED_LOCKED);
+    if (madvise(region->base + begin, end - begin, MADV_DONTNEED) != 0 &&
+        madvise(region->base + begin, end - begin, DONTNEED_LOCKED) != 0)
+        memset(region->base + begin, 0, end - begin);
 }
