@@ -1,0 +1,87 @@
+"""The HTTP server of --metrics."""
+import contextlib
+import http.client
+import os
+import re
+import socket
+import subprocess
+
+import pytest
+from harness import PATIENCE, free_port, tool, wait_until
+
+
+@pytest.fixture
+def server(start):
+    port = free_port()
+    running = start("--metrics", f"127.0.0.1:{port}")
+    running.web = ("127.0.0.1", port)
+    return running
+
+
+def fetch(server, path, method="GET", **request):
+    with contextlib.closing(http.client.HTTPConnection(*server.web, timeout=PATIENCE)) as web:
+        web.request(method, path, **request)
+        reply = web.getresponse()
+        return reply.status, reply.read().decode()
+
+
+def test_metrics_have_the_exporters_names_and_pass_promtool(server):
+    with server.connect() as client:
+        client.set(b'<script>"{}', b"value")
+        client.get(b'<script>"{}')
+        client.get(b"absent")
+        client.expect(b'cas <script>"{} 0 0 1 99999\r\nv\r\n', b"EXISTS\r\n")
+        stats, slabs = client.stats(), client.stats("slabs")
+    status, text = fetch(server, "/metrics")
+    samples = dict(line.split(" ") for line in text.splitlines() if line[0] != "#")
+    assert status == 200 and "script" not in text
+    assert {
+        "memcached_up": "1",
+        'memcached_version{version="1.6.18"}': "1",
+        'memcached_commands_total{command="get",status="hit"}': "1",
+        'memcached_commands_total{command="get",status="miss"}': "1",
+        'memcached_commands_total{command="set",status="hit"}': "1",
+        'memcached_commands_total{command="cas",status="badval"}': "1",
+        'memcached_slab_commands_total{command="get",slab="1",status="hit"}': "1",
+        'memcached_slab_current_items{slab="1"}': "1",
+        'memcached_slab_chunk_size_bytes{slab="1"}': str(slabs["1:chunk_size"]),
+        "memcached_current_bytes": str(stats["bytes"]),
+        "memcached_malloced_bytes": str(slabs["total_malloced"]),
+        "memcached_limit_bytes": str(64 << 20),
+    }.items() <= samples.items()
+    verdict = subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True,
+                             capture_output=True, timeout=PATIENCE)
+    assert (verdict.returncode, verdict.stderr) == (0, "")
+
+
+def test_the_page_is_self_contained_and_reads_metrics_that_exist(server):
+    with server.connect() as client:
+        client.set(b"key", b"value")
+    (status, page), (_, metrics) = fetch(server, "/"), fetch(server, "/metrics")
+    assert status == 200 and not re.search(r"https?:|src=|innerHTML", page)
+    used = re.findall(r'(?:sum|all|rate|label|of)\("(\w*[a-z])"', page)
+    assert len(used) > 15
+    for name in used:
+        assert re.search(rf"^(memcached_(slab_)?)?{name}\b", metrics, re.M), name
+
+
+def test_health_and_refusals(server):
+    assert fetch(server, "/healthz?probe") == (200, "ok\n")
+    assert fetch(server, "/healthz", "HEAD") == (200, "")
+    status, body = fetch(server, "/<script>")
+    assert status == 404 and "script" not in body
+    assert fetch(server, "/metrics", "DELETE")[0] in (405, 501)
+    with contextlib.suppress(ConnectionError):
+        assert fetch(server, "/healthz", headers={"Padding": "x" * 20000})[0] in (400, 413)
+
+
+def test_idle_web_clients_take_a_bounded_share_of_the_descriptors(server):
+    def descriptors():
+        return len(os.listdir(f"/proc/{server.process.pid}/fd"))
+
+    with contextlib.ExitStack() as crowd:
+        for _ in range(330):
+            crowd.enter_context(socket.create_connection(server.web, PATIENCE))
+        wait_until(lambda: descriptors() > 100, "web clients to be accepted")
+        assert descriptors() <= server.stats()["reserved_fds"] + 1
+    assert fetch(server, "/healthz") == (200, "ok\n")
