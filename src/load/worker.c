@@ -19,6 +19,7 @@ enum {
     PATROL_MS = 50,
     PATROL_NANOS = PATROL_MS * 1000000,
     SPIN_NANOS = 50000, /* a sleep may overrun by about this, so the last of a wait is spun */
+    BACKLOG_NANOS = NANOS_PER_SECOND / 4,
     GRACE_NANOS = NANOS_PER_SECOND, /* for answers after an interrupt */
 };
 
@@ -272,7 +273,8 @@ static int await_events(struct loop *loop, struct epoll_event *events)
     int epoll = loop->worker->epoll;
     int64_t until = loop->patrol;
     if (!loop->exhausted) {
-        until = MIN_OF(until, loop->deadline);
+        if (loop->now < loop->deadline)
+            until = MIN_OF(until, loop->deadline);
         if (loop->first_open)
             until = MIN_OF(until, loop->paced ? due_time(loop) - SPIN_NANOS : loop->now);
     }
@@ -350,7 +352,10 @@ static void drive(struct loop *loop)
            loop->now < loop->give_up) {
         loop->exhausted |= !loop->paced && loop->now >= loop->deadline;
         ask_and_send(loop);
-        if (loop->now >= loop->deadline || loop->next >= loop->limit) {
+        /* What was due in time is still sent, for a while: to drop it would hide its latency. */
+        if (loop->next >= loop->limit ||
+            (loop->now >= loop->deadline &&
+             (!is_due(loop) || loop->now - loop->deadline > BACKLOG_NANOS))) {
             count_unsent(loop);
             loop->exhausted = true;
         }
