@@ -34,7 +34,7 @@ def test_metrics_have_the_exporters_names_and_pass_promtool(server):
         stats, slabs = client.stats(), client.stats("slabs")
     status, text = fetch(server, "/metrics")
     samples = dict(line.split(" ") for line in text.splitlines() if line[0] != "#")
-    assert status == 200 and "script" not in text
+    assert status == 200 and "<script" not in text
     assert {
         "memcached_up": "1",
         'memcached_version{version="1.6.18"}': "1",

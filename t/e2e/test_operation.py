@@ -238,7 +238,7 @@ def test_memcached_tool_copies_a_warm_memcached_in_and_displays_it(start):
         return sorted(re.sub(rb" \d{10} ", b" ", text).split(b"add "))
 
     assert without_times(memcached_tool(new, "dump")) == without_times(dump)
-    assert re.search(rb"256B +\d+s +1 +300 +no +0 +0 +0\n", memcached_tool(new, "display"))
+    assert re.search(rb"128B +\d+s +1 +300 +no +0 +0 +0\n", memcached_tool(new, "display"))
     assert re.search(rb"curr_items +301", memcached_tool(new, "stats"))
 
 

@@ -81,7 +81,8 @@ def test_a_step_of_the_wall_clock_expires_nothing(start, tmp_path):
     library = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1") or missing("libfaketime")
     offset = tmp_path / "offset"
     offset.write_text("+0")
-    server = start(env={**os.environ, "LD_PRELOAD": library[0], "FAKETIME_NO_CACHE": "1",
+    preload = f"{library[0]} libc.so.6"  # libfaketime deadlocks with jemalloc's malloc
+    server = start(env={**os.environ, "LD_PRELOAD": preload, "FAKETIME_NO_CACHE": "1",
                         "FAKETIME_TIMESTAMP_FILE": str(offset), "DONT_FAKE_MONOTONIC": "1"})
     with server.connect() as client:
         client.set(b"key", b"value", ttl=1000)

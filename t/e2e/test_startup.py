@@ -107,16 +107,27 @@ def test_the_manual_has_every_flag_option_and_policy():
 
 def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     listing = subprocess.run([tool("memcached"), "-h"], capture_output=True, text=True).stdout
-    flags = set(re.findall(r"^(-[A-Za-z])\b", listing, re.M) + re.findall(r" (--[-\w]+)", listing))
+    flags = re.findall(r"^(-[A-Za-z]),? +(--[-\w]+)?([=<]?)", listing, re.M)
     options = re.findall(r"^   - (\w+):", listing, re.M)
-    assert len(flags) > 60 and len(options) > 40
-    for flag in flags:
-        assert "no such flag" not in run("-V", flag).stderr
-    lacking = [name for name in options if name.startswith(("ext_", "proxy_", "sock_cookie"))]
-    for name in lacking:
-        assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported")
-    for name in set(options) - set(lacking):
-        assert re.match(r"$|.*needs a value", run("-V", "-o", name).stderr), name
+    assert len(flags) > 30 and len(options) > 40
+    values = {"-U": "0", "-B": "auto", "-I": "2m", "-R": "2", "-N": "2", "-o": "modern",
+              "idle_timeout": "2", "hashpower": "16", "ssl_chain_cert": "file", "ssl_key": "file",
+              "ssl_keyformat": "PEM", "ssl_verify_mode": "2", "ssl_ciphers": "HIGH",
+              "ssl_ca_cert": "file", "ssl_min_version": "2"}
+    words = []
+    for letter, name, has_value in flags:
+        value = [values.get(letter, "2")] if has_value or letter in values else []
+        if letter in ("-D", "-e"):
+            assert_one_line(check(letter, *value), f"{letter} 2: not supported")
+        else:
+            words += [letter, *value, name, *value]
+    for name in options:
+        if name.startswith(("ext_", "proxy_", "sock_cookie")):
+            assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported")
+        else:
+            words += ["-o", f"{name}={values[name]}" if name in values else name]
+    result = run(*words, "-V")
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 def test_tuning_of_memcached_gets_one_warning(start):

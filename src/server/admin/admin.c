@@ -18,6 +18,7 @@
 
 enum {
     WORDS_MAX = 12,
+    MEMCACHED_CLASSES = 64,
     SIZES_AT_ONCE_MAX = 100000, /* items that a binary `stats sizes` may hold its worker for */
     DEBUG_TIME_MAX = 1 << 30,   /* seconds, in all: the cache's clock has 32 bits */
 };
@@ -175,19 +176,22 @@ static enum admin_next run_cachedump(struct call *call)
     if (id >= CACHE_CLASSES_MAX)
         return answer(call, "CLIENT_ERROR Illegal slab id");
 
-    /* memcdump asks for every class in turn: spare it the walks that would find nothing. */
-    struct cache_stats cache;
-    struct cache_class_stats class = {0};
-    cache_stats(call->server->cache, &cache);
-    if (id && id <= cache.classes)
-        cache_class_stats(call->server->cache, (unsigned)id, &class);
-    if (!class.items)
-        return answer(call, "END");
-
+    /* memcdump asks for each of memcached's class numbers in turn. So 0, which is no class, stands
+     * for those beyond them, and a walk that would find nothing is spared. */
     struct admin_stream stream = {
         .dump = {.format = DUMP_KEYS, .remaining = limit ? limit : UINT64_MAX}};
-    stream.dump.classes[id] = true;
-    return start_stream(call, &stream);
+    struct cache_stats cache;
+    cache_stats(call->server->cache, &cache);
+    bool any = false;
+    for (unsigned at = 1; at <= cache.classes; at++) {
+        struct cache_class_stats class;
+        if (id ? at != id : at < MEMCACHED_CLASSES)
+            continue;
+        cache_class_stats(call->server->cache, at, &class);
+        stream.dump.classes[at] = true;
+        any |= class.items > 0;
+    }
+    return any ? start_stream(call, &stream) : answer(call, "END");
 }
 
 static bool choose_classes(struct word list, bool *classes)
