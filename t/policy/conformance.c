@@ -14,7 +14,7 @@ static struct rig rig;
 /* Evicts all, and checks that the victims are each node for which `held` is true, once. */
 static void expect_holds(struct policy *policy, bool (*held)(size_t index))
 {
-    bool *seen = calloc(rig.items, sizeof *seen);
+    bool *seen = calloc(MANY, sizeof *seen);
     require(seen);
     node_id victims[POLICY_BATCH_MAX];
     for (size_t count, wanted = 1; (count = rig_evict(policy, victims, wanted));) {
