@@ -126,8 +126,6 @@ static void take_fields(struct request *request, const char *extras, size_t extr
         request->flags = extras_length ? read_u32(extras) : 0;
         request->exptime = extras_length ? read_u32(extras + 4) : 0;
         request->options |= compare;
-        if (compare && request->mode == STORE_ADD)
-            request->mode = STORE_SET;
         break;
     case COMMAND_DELETE:
         request->options |= compare;

@@ -67,7 +67,8 @@ static const struct sample bad[] = {
      ":1: the user's name has a space, which text clients cannot send; remove it"},
     {BYTES("\xff\xfe"
            "a\0:\0x\0"),
-     ":1: this is not plain text; save the file as UTF-8"},
+     ":1: this is not UTF-8 text; save the file as UTF-8"},
+    {BYTES("ann:\xc3\xa4\nbob:\xe4x\n"), ":2: this is not UTF-8 text; save the file as UTF-8"},
 };
 
 START_TEST(a_bad_file_is_refused_with_its_line)

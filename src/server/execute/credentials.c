@@ -1,6 +1,7 @@
 #include "server/credentials.h"
 
 #include <errno.h>
+#include <openssl/asn1.h>
 #include <openssl/crypto.h>
 #include <openssl/evp.h>
 #include <openssl/sha.h>
@@ -52,13 +53,26 @@ static bool make_entry(struct entry *entry, struct span user, struct span passwo
                       NULL);
 }
 
+/* A password in a legacy encoding would silently match nothing that a client sends. */
+static bool is_utf8_text(struct span span)
+{
+    while (span.begin < span.end) {
+        unsigned long code;
+        int length = UTF8_getc((const unsigned char *)span.begin, (int)span_length(span), &code);
+        if (length <= 0 || !code)
+            return false;
+        span.begin += length;
+    }
+    return true;
+}
+
 /* Returns what is wrong with the line, or NULL. It never quotes the line, which is a secret. */
 static const char *add_line(struct credentials *credentials, struct span line)
 {
-    if (memchr(line.begin, '\0', span_length(line)))
-        return "this is not plain text; save the file as UTF-8";
     if (line.begin == line.end || *line.begin == '#')
         return NULL;
+    if (!is_utf8_text(line))
+        return "this is not UTF-8 text; save the file as UTF-8";
     const char *colon = memchr(line.begin, ':', span_length(line));
     if (!colon)
         return "no colon; write user:password";

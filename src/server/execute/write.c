@@ -13,6 +13,18 @@ static bool extends(const struct cache_store *store)
     return store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND;
 }
 
+/* To append, prepend and every binary store, the number 0 means that there is no comparison. */
+static void add_comparison(const struct turn *turn, const struct request *request,
+                           struct cache_store *store)
+{
+    bool binary = request->dialect == DIALECT_BINARY;
+    store->cas = request->cas & turn->cas_mask;
+    store->compare = store->cas || !(binary || extends(store));
+    store->invalidate = store->cas && request->options & OPTION_INVALIDATE;
+    if (binary && store->compare && store->mode == CACHE_ADD)
+        store->mode = CACHE_SET;
+}
+
 /* ms with N: appends or prepends to an item, or creates it, whichever other clients leave to do. */
 static enum cache_result extend_or_create(struct turn *turn, const struct step *step,
                                           const struct cache_store *extend, uint64_t *cas)
@@ -60,11 +72,8 @@ void execute_store(struct turn *turn, const struct step *step)
         .mode = (enum cache_store_mode)request->mode,
         .marks = options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0,
     };
-    if (options & OPTION_COMPARE) {
-        store.cas = request->cas & turn->cas_mask;
-        store.compare = store.cas || !extends(&store);
-        store.invalidate = store.cas && options & OPTION_INVALIDATE;
-    }
+    if (options & OPTION_COMPARE)
+        add_comparison(turn, request, &store);
 
     struct result result = {.length = store.length};
     enum cache_result outcome =

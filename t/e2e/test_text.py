@@ -1,0 +1,170 @@
+"""The text protocol, as at a telnet prompt."""
+import subprocess
+import threading
+import time
+
+import pytest
+
+import harness
+
+LONGEST_KEY = b"k" * 250
+
+
+@pytest.fixture
+def timed(start):
+    """A client of a server whose clock `debugtime` advances."""
+    with start("-o", "debug_clock").connect() as client:
+        yield client
+
+
+def send_while_reading(client, data, length):
+    sender = threading.Thread(target=client.send, args=(data,))
+    sender.start()
+    reply = client.reader.read(length)
+    sender.join()
+    return reply
+
+
+def test_stores_follow_their_conditions(client):
+    client.expect(b"replace a 0 0 1\r\nx\r\n", b"NOT_STORED\r\n")
+    client.expect(b"append a 0 0 1\r\nx\r\n", b"NOT_STORED\r\n")
+    client.expect(b"add a 4294967295 0 1\r\nb\r\n", b"STORED\r\n")
+    client.expect(b"add a 0 0 1\r\nx\r\n", b"NOT_STORED\r\n")
+    client.expect(b"append a 1 0 1\r\nc\r\n", b"STORED\r\n")
+    client.expect(b"prepend a 2 0 1\r\na\r\n", b"STORED\r\n")
+    client.expect(b"get a b\r\n", b"VALUE a 4294967295 3\r\nabc\r\nEND\r\n")
+    client.expect(b"delete a\r\ndelete a\r\n", b"DELETED\r\nNOT_FOUND\r\n")
+
+
+def test_cas_stores_only_over_the_value_that_was_read(client):
+    client.expect(b"cas a 0 0 1 1\r\nx\r\nset a 0 0 1\r\nx\r\n", b"NOT_FOUND\r\nSTORED\r\n")
+    cas = int(client.ask(b"gets a\r\n").split()[4])
+    client.expect(b"cas a 0 0 1 %d\r\ny\r\n" % cas, b"x\r\nEND\r\nSTORED\r\n")
+    client.expect(b"cas a 0 0 1 %d\r\nz\r\n" % cas, b"EXISTS\r\n")
+    assert client.get(b"a") == b"y"
+
+
+def test_incr_wraps_and_decr_stops_at_zero(client):
+    client.set(b"n", b"18446744073709551615")
+    client.expect(b"incr n 3\r\ndecr n 9\r\nincr none 1\r\n", b"2\r\n0\r\nNOT_FOUND\r\n")
+    client.set(b"n", b"ten")
+    assert client.ask(b"incr n 1\r\n").startswith(b"CLIENT_ERROR cannot increment")
+
+
+def test_any_key_and_value_come_back(client):
+    for key in LONGEST_KEY, "ключ".encode(), b"a\x10b\x01":
+        for value in b"", bytes(range(256)), b"END\r\n", bytes(range(256)) * 4096:
+            assert client.set(key, value) == b"STORED\r\n"
+            assert client.get(key) == value
+
+
+def test_expiry_is_relative_up_to_thirty_days_and_absolute_beyond(timed):
+    times = {b"past": -1, b"1970": 2592001, b"soon": 100, b"date": int(time.time()) + 1000,
+             b"month": 2592000, b"never": 0}
+    for key, exptime in times.items():
+        assert timed.set(key, b"x", exptime) == b"STORED\r\n"
+    for seconds, gone in (0, 2), (200, 3), (900, 4), (2590000, 4), (1000, 5):
+        timed.expect(b"debugtime %d\r\n" % seconds, b"OK\r\n")
+        assert [key for key in times if timed.get(key)] == list(times)[gone:]
+
+
+def test_touch_and_gat_set_a_new_expiry_time(timed):
+    for key in b"a", b"b", b"c":
+        timed.set(key, b"x", 100)
+    timed.expect(b"touch a 1000\r\ntouch z 1\r\n", b"TOUCHED\r\nNOT_FOUND\r\n")
+    timed.expect(b"gat 1000 z b\r\ndebugtime 500\r\n", b"VALUE b 0 1\r\nx\r\nEND\r\nOK\r\n")
+    assert [timed.get(key) for key in (b"a", b"b", b"c")] == [b"x", b"x", None]
+
+
+def test_flush_all_can_wait(timed):
+    timed.set(b"a", b"x")
+    timed.expect(b"flush_all 100\r\nget a\r\n", b"OK\r\nVALUE a 0 1\r\nx\r\nEND\r\n")
+    timed.expect(b"debugtime 100\r\n", b"OK\r\n")
+    assert timed.get(b"a") is None
+    timed.expect(b"set a 0 0 1\r\nx\r\nflush_all noreply\r\nget a\r\n", b"STORED\r\nEND\r\n")
+    assert timed.stats()["cmd_flush"] == 2
+
+
+def test_flush_all_can_be_forbidden(start):
+    with start("-F").connect() as client:
+        client.set(b"a", b"x")
+        client.expect(b"flush_all\r\n", b"CLIENT_ERROR flush_all not allowed\r\n")
+        assert client.get(b"a") == b"x"
+
+
+def test_people_may_type_any_case_and_bare_line_feeds(client):
+    client.expect(b"SET Key 0 0 1\nx\r\n  Get  Key key\nVERSION\n",
+                  b"STORED\r\nVALUE Key 0 1\r\nx\r\nEND\r\nVERSION 1.6.18\r\n")
+
+
+@pytest.mark.parametrize("line", [b"GET / HTTP/1.1", b"POST /set HTTP/1.0", b"quit"])
+def test_http_and_quit_close_before_the_next_command(start, line):
+    server = start()
+    with server.connect() as client, server.connect() as other:
+        client.send(b"mn\r\n" + line + b"\r\nset a 0 0 1\r\nx\r\n")
+        assert client.reader.read() == b"MN\r\n"
+        assert other.get(b"a") is None
+
+
+def test_a_set_that_is_too_large_is_refused_at_once_and_drops_the_old_value(client):
+    body = b"get a\r\n" * 200000
+    refusal = b"SERVER_ERROR object too large for cache\r\n"
+    client.set(b"a", b"old")
+    client.expect(b"append a 0 0 %d\r\n" % len(body), refusal)
+    client.expect(body + b"\r\nget a\r\n", b"VALUE a 0 3\r\nold\r\nEND\r\n")
+    client.expect(b"set a 0 0 %d\r\n" % len(body), refusal)
+    client.expect(body + b"\r\nget a\r\n", b"END\r\n")
+
+
+def test_a_get_of_100000_keys_is_answered_in_order(client):
+    keys = [b"key:%d" % number for number in range(100000)]
+    client.send(b"".join(b"set %s 0 0 %d noreply\r\n%s\r\n" % (key, len(key), key)
+                         for key in keys[::3]))
+    client.expect(b"get " + b" ".join(keys) + b"\r\n",
+                  b"".join(b"VALUE %s 0 %d\r\n%s\r\n" % (key, len(key), key) for key in keys[::3]) +
+                  b"END\r\n")
+
+
+def test_a_long_key_fails_its_whole_line(client):
+    client.set(b"a", b"x")
+    client.expect(b"get " + b"a " * 50000 + LONGEST_KEY + b"k a\r\nmn\r\n",
+                  b"CLIENT_ERROR bad command line format\r\nMN\r\n")
+
+
+def test_a_line_without_end_is_refused(client):
+    client.send(b"x" * (16 << 10))
+    assert client.reader.read().startswith(b"CLIENT_ERROR line too long")
+
+
+def test_a_deep_pipeline_of_mixed_sizes_keeps_its_order(client):
+    requests, replies = [], []
+    for number, size in enumerate([1, 100000, 30000, 10, 300000, 0] * 8):
+        value = bytes([65 + number]) * size
+        requests.append(b"set a 0 0 %d\r\n%s\r\nget a none a a\r\nmg a v\r\n" % (size, value))
+        replies.append(b"STORED\r\n" + b"VALUE a 0 %d\r\n%s\r\n" % (size, value) * 3 +
+                       b"END\r\nVA %d\r\n%s\r\n" % (size, value))
+    reply = b"".join(replies)
+    assert send_while_reading(client, b"".join(requests), len(reply)) == reply
+
+
+def test_requests_for_each_turn_can_be_limited(start):
+    with start("-R", "2").connect() as client:
+        client.expect(b"mn\r\n" * 10, b"MN\r\n" * 10)
+        assert client.stats()["conn_yields"] == 4
+
+
+def test_verbosity_2_logs_commands_as_text(start):
+    server = start()
+    with server.connect() as client:
+        client.expect(b"get before\r\nverbosity 2\r\nget a\x1b[0m b\r\n", b"END\r\nOK\r\nEND\r\n")
+    assert server.log().count(" get a\\x1b[0m b\n") == 1
+    assert "before" not in server.log()
+
+
+def test_memccapable_passes_in_text_and_binary(start):
+    command = [harness.tool("memccapable"), "-h", "127.0.0.1", "-t", str(harness.PATIENCE)]
+    runs = [subprocess.Popen([*command, "-p", str(start().port), dialect], stdout=subprocess.PIPE)
+            for dialect in ("-a", "-b")]  # side by side, because each sleeps for seconds
+    for run in runs:
+        report = run.communicate()[0].decode()
+        assert run.returncode == 0 and "All tests passed" in report, report
