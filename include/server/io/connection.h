@@ -30,7 +30,7 @@ struct connection {
     struct dialogue *dialogue;
     struct tls_link *tls; /* NULL: plain */
     struct reply *unsent; /* while SENDING */
-    struct input input;
+    struct held_input input;
     int socket;
     short watched; /* EV_READ, EV_WRITE or 0 */
     _Atomic enum connection_state state;

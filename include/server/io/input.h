@@ -18,7 +18,7 @@ enum {
 };
 
 /* Zero is empty. */
-struct input {
+struct held_input {
     char *bytes;
     size_t begin, end;
     size_t mapped; /* the mapping's size; 0 on the heap */
@@ -28,7 +28,7 @@ struct input {
 struct upload_budget {
     size_t limit;
     _Atomic size_t used;
-    _Atomic(const struct input *) overdrawer;
+    _Atomic(const struct held_input *) overdrawer;
     _Atomic unsigned waiting; /* uploads that are paused for want of room */
 };
 
@@ -37,7 +37,7 @@ struct input_pool {
     struct upload_budget *budget;
     _Atomic size_t held_bytes;
     size_t spare_count;
-    struct input spares[INPUT_SPARES_MAX];
+    struct held_input spares[INPUT_SPARES_MAX];
 };
 
 /* `length` bytes of input, and `room` for more behind them. */
@@ -53,31 +53,31 @@ enum input_result {
     INPUT_NO_MEMORY,
 };
 
-static inline size_t input_length(const struct input *input)
+static inline size_t input_length(const struct held_input *input)
 {
     return input->end - input->begin;
 }
 
 /* What is held, without room. */
-static inline struct input_window input_view(const struct input *input)
+static inline struct input_window input_view(const struct held_input *input)
 {
     return (struct input_window){input->bytes ? input->bytes + input->begin : "",
                                  input_length(input), 0};
 }
 
 /* Makes sure that an upload has room for another read. */
-enum input_result input_extend(struct input_pool *pool, struct input *input);
+enum input_result input_extend(struct input_pool *pool, struct held_input *input);
 
 /* Gives a window to read into: `slot`, with a copy of what is held, or the upload's mapping. */
-enum input_result input_open(struct input_pool *pool, struct input *input, char *slot,
+enum input_result input_open(struct input_pool *pool, struct held_input *input, char *slot,
                              struct input_window *window);
 
 /* Holds the window's bytes from `consumed` on. Returns false if memory runs out. */
-bool input_keep(struct input_pool *pool, struct input *input, const struct input_window *window,
-                size_t consumed);
+bool input_keep(struct input_pool *pool, struct held_input *input,
+                const struct input_window *window, size_t consumed);
 
 /* Returns to the budget what an upload has been given and has not filled. */
-void input_shrink(struct input_pool *pool, struct input *input);
+void input_shrink(struct input_pool *pool, struct held_input *input);
 
-void input_release(struct input_pool *pool, struct input *input);
+void input_release(struct input_pool *pool, struct held_input *input);
 void input_drop_spares(struct input_pool *pool);

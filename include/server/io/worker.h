@@ -94,8 +94,8 @@ void worker_destroy(struct worker *worker);
 void worker_hand_over(struct worker *worker, struct connection *connection);
 void worker_wake(struct worker *worker);
 
-/* turn.c: serves each ready connection once. */
-void turn_serve_ready(struct worker *worker);
+/* batch.c: serves each ready connection once. */
+void batch_serve_ready(struct worker *worker);
 
 /* patrol.c: the nanoseconds between patrols, or 0 while none is needed. */
 int64_t patrol_period(const struct worker *worker);

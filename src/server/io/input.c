@@ -36,7 +36,7 @@ static bool charge_within_limit(struct upload_budget *budget, size_t bytes)
     return false;
 }
 
-static bool charge(struct input_pool *pool, const struct input *input, size_t bytes)
+static bool charge(struct input_pool *pool, const struct held_input *input, size_t bytes)
 {
     struct upload_budget *budget = pool->budget;
     if (charge_within_limit(budget, bytes))
@@ -44,7 +44,7 @@ static bool charge(struct input_pool *pool, const struct input *input, size_t by
     input_drop_spares(pool);
     if (charge_within_limit(budget, bytes))
         return true;
-    const struct input *overdrawer = NULL;
+    const struct held_input *overdrawer = NULL;
     if (!atomic_compare_exchange_strong(&budget->overdrawer, &overdrawer, input) &&
         overdrawer != input)
         return false;
@@ -61,12 +61,12 @@ static void unmap(struct input_pool *pool, char *bytes, size_t size)
 void input_drop_spares(struct input_pool *pool)
 {
     while (pool->spare_count) {
-        const struct input *spare = &pool->spares[--pool->spare_count];
+        const struct held_input *spare = &pool->spares[--pool->spare_count];
         unmap(pool, spare->bytes, spare->mapped);
     }
 }
 
-void input_release(struct input_pool *pool, struct input *input)
+void input_release(struct input_pool *pool, struct held_input *input)
 {
     struct upload_budget *budget = pool->budget;
     add_relaxed(&pool->held_bytes, -input_length(input));
@@ -79,20 +79,20 @@ void input_release(struct input_pool *pool, struct input *input)
         unmap(pool, input->bytes, input->mapped);
     if (input->bytes && load_relaxed(&budget->overdrawer) == input)
         store_relaxed(&budget->overdrawer, NULL);
-    *input = (struct input){0};
+    *input = (struct held_input){0};
 }
 
 /* Moves the held bytes to the front of a mapping. */
-static void settle_in(struct input *input, char *mapping, size_t size)
+static void settle_in(struct held_input *input, char *mapping, size_t size)
 {
     size_t length = input_length(input);
     memmove(mapping, input->bytes + input->begin, length);
     if (!input->mapped)
         free(input->bytes);
-    *input = (struct input){mapping, 0, length, size, input->wanted};
+    *input = (struct held_input){mapping, 0, length, size, input->wanted};
 }
 
-static enum input_result grow(struct input_pool *pool, struct input *input, size_t size)
+static enum input_result grow(struct input_pool *pool, struct held_input *input, size_t size)
 {
     size_t more = size - input->mapped;
     if (!charge(pool, input, more))
@@ -115,7 +115,7 @@ static enum input_result grow(struct input_pool *pool, struct input *input, size
     return INPUT_OK;
 }
 
-enum input_result input_extend(struct input_pool *pool, struct input *input)
+enum input_result input_extend(struct input_pool *pool, struct held_input *input)
 {
     size_t length = input_length(input);
     size_t least = mapping_size_for(length);
@@ -123,7 +123,7 @@ enum input_result input_extend(struct input_pool *pool, struct input *input)
         settle_in(input, input->bytes, input->mapped);
     } else if (!input->mapped && pool->spare_count &&
                pool->spares[pool->spare_count - 1].mapped >= least) {
-        const struct input *spare = &pool->spares[--pool->spare_count];
+        const struct held_input *spare = &pool->spares[--pool->spare_count];
         settle_in(input, spare->bytes, spare->mapped);
     }
     if (input->mapped >= least)
@@ -135,7 +135,7 @@ enum input_result input_extend(struct input_pool *pool, struct input *input)
     return grow(pool, input, mapping_size_for(goal));
 }
 
-void input_shrink(struct input_pool *pool, struct input *input)
+void input_shrink(struct input_pool *pool, struct held_input *input)
 {
     size_t size = mapping_size_for(input->end);
     if (size < input->mapped) {
@@ -144,7 +144,7 @@ void input_shrink(struct input_pool *pool, struct input *input)
     }
 }
 
-enum input_result input_open(struct input_pool *pool, struct input *input, char *slot,
+enum input_result input_open(struct input_pool *pool, struct held_input *input, char *slot,
                              struct input_window *window)
 {
     size_t length = input_length(input);
@@ -165,8 +165,8 @@ enum input_result input_open(struct input_pool *pool, struct input *input, char 
     return INPUT_OK;
 }
 
-bool input_keep(struct input_pool *pool, struct input *input, const struct input_window *window,
-                size_t consumed)
+bool input_keep(struct input_pool *pool, struct held_input *input,
+                const struct input_window *window, size_t consumed)
 {
     size_t rest = window->length - consumed;
     if (likely(!rest)) {
@@ -188,7 +188,7 @@ bool input_keep(struct input_pool *pool, struct input *input, const struct input
         return false;
     memcpy(copy, window->bytes + consumed, rest);
     input_release(pool, input);
-    *input = (struct input){.bytes = copy, .end = rest};
+    *input = (struct held_input){.bytes = copy, .end = rest};
     add_relaxed(&pool->held_bytes, rest);
     return true;
 }

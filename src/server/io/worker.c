@@ -103,7 +103,7 @@ static void serve(struct worker *worker)
         event_base_loop(worker->base, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK));
         worker->now = clock_elapsed(worker->server->clock);
         balance_review(worker);
-        turn_serve_ready(worker);
+        batch_serve_ready(worker);
         /* The clock is coarse: without the margin, a timer could ring just too early. */
         int64_t period = patrol_period(worker);
         if (period && worker->now - worker->patrolled_at >= period - period / 4)

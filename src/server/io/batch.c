@@ -208,7 +208,7 @@ static void empty_output(struct worker *worker)
     output->splice_count = 0;
 }
 
-void turn_serve_ready(struct worker *worker)
+void batch_serve_ready(struct worker *worker)
 {
     /* A connection that becomes ready again waits until libevent has been asked for others. */
     struct connection_queue due = TAILQ_HEAD_INITIALIZER(due);
