@@ -91,10 +91,11 @@ static unsigned run_slice(struct cache *cache)
     }
     bool tight = budget_room(&cache->budget) < 2 * supply_reserve(cache) + PAGE_SIZE_MAX;
     more |= index_shrink(&cache->index, tight && (new_round || budget_room(&cache->budget) < 0));
+    /* Nodes and rows that are about to be freed should cost no items, and halfway through a purge
+     * the head of a queue is not its oldest node. */
+    if (!more)
+        more = restore_reserve(upkeep->session);
     more |= expiry_crawl_in_background(upkeep->session);
-    /* Nodes and index rows that are about to be freed should not cost items meanwhile. */
-    if (!more || budget_room(&cache->budget) < (int64_t)pool_page_size(&cache->pool))
-        more |= restore_reserve(upkeep->session);
     more |= pool_trim(&cache->pool);
     return more ? 0 : policy_waits ? POLICY_MILLIS : IDLE_MILLIS;
 }
