@@ -52,7 +52,9 @@ struct pool {
     _Atomic uint64_t *places; /* for each group: offset / 8 << 24 | chunk size / 8 << 8 | class */
     struct group *groups;
     struct page *pages;
-    uint64_t *extents; /* for each 64 groups, a bit for each one in use */
+    uint64_t *used_groups; /* a bit for each */
+    unsigned
+        extent_groups; /* so many fill whole system pages, and are charged and released as one */
     size_t node_size;
     unsigned page_shift;
     group_id last_group;
@@ -65,7 +67,7 @@ struct pool {
     page_id warm_pages; /* free and resident, but not charged: pool_trim() bounds them */
     page_id cold_pages;
     uint32_t warm_count;
-    uint32_t open_extent; /* none below it has a free group */
+    uint32_t open_word; /* of used_groups: none below it has a free group */
 };
 
 struct place {

@@ -160,7 +160,7 @@ static void audit_books(struct audit *audit)
     uint64_t groups = 0;
     for (group_id group = 0; group <= cache->pool.last_group; group++) {
         require(audit, !audit->expected[group], "a chunk is lost");
-        groups += cache->pool.extents[group / 64] >> group % 64 & 1;
+        groups += cache->pool.used_groups[group / 64] >> group % 64 & 1;
     }
     require(audit, groups == audit->groups + 1, "a group of nodes is lost");
     require(audit, !load_relaxed(&cache->pinned_bytes), "bytes count as pinned");

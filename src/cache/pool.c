@@ -3,7 +3,7 @@
 #include "base/race.h"
 
 enum {
-    EXTENT_GROUPS = 64, /* nodes are charged and released in extents */
+    WORD_GROUPS = 64,
     PAGES_WANTED = 512, /* so many that a page for each class costs little */
     /* A stale id may point behind the last page, and a stale length behind that. */
     ARENA_GUARD = (GROUP_NODES + 2) * CHUNK_SIZE_MAX,
@@ -13,15 +13,22 @@ enum {
 
 _Static_assert((int)NODE_FIRST == (int)GROUP_NODES, "group 0 holds the ids that name no item");
 
-static size_t extent_node_bytes(const struct pool *pool)
+static size_t node_offset(const struct pool *pool, size_t group)
 {
-    return pool->node_size * GROUP_NODES * EXTENT_GROUPS;
+    return group * GROUP_NODES * pool->node_size;
+}
+
+static bool extent_is_unused(const struct pool *pool, group_id group)
+{
+    unsigned first = group % WORD_GROUPS / pool->extent_groups * pool->extent_groups;
+    return !(pool->used_groups[group / WORD_GROUPS] >> first
+                                                           << (WORD_GROUPS - pool->extent_groups));
 }
 
 static void charge_extent(struct pool *pool, int sign)
 {
-    size_t tables = EXTENT_GROUPS * (sizeof *pool->places + sizeof *pool->groups);
-    int64_t bytes = sign * (int64_t)(extent_node_bytes(pool) + tables);
+    size_t tables = pool->extent_groups * (sizeof *pool->places + sizeof *pool->groups);
+    int64_t bytes = sign * (int64_t)(node_offset(pool, pool->extent_groups) + tables);
     budget_charge(pool->budget, bytes);
     add_relaxed(&pool->node_bytes, bytes);
 }
@@ -40,23 +47,27 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
     pool->max_pages = capacity >> pool->page_shift;
 
     uint64_t nodes = MIN_OF(capacity / CHUNK_SIZE_MIN, UINT64_C(1) << 32);
-    size_t extents = nodes / GROUP_NODES / EXTENT_GROUPS;
-    size_t groups = extents * EXTENT_GROUPS;
+    size_t words = nodes / GROUP_NODES / WORD_GROUPS;
+    size_t groups = words * WORD_GROUPS;
     pool->last_group = groups - 1;
     size_t table_bytes = groups * (sizeof *pool->places + sizeof *pool->groups) +
-                         extents * sizeof *pool->extents + pool->max_pages * sizeof *pool->pages;
+                         words * sizeof *pool->used_groups + pool->max_pages * sizeof *pool->pages;
     if (!region_reserve(&pool->arena, capacity + ARENA_GUARD) ||
-        !region_reserve(&pool->nodes, extents * extent_node_bytes(pool)) ||
+        !region_reserve(&pool->nodes, node_offset(pool, groups)) ||
         !region_reserve(&pool->tables, table_bytes)) {
         pool_destroy(pool);
         return false;
     }
     pool->places = (_Atomic uint64_t *)pool->tables.base;
     pool->groups = (struct group *)(pool->places + groups);
-    pool->extents = (uint64_t *)(pool->groups + groups);
-    pool->pages = (struct page *)(pool->extents + extents);
+    pool->used_groups = (uint64_t *)(pool->groups + groups);
+    pool->pages = (struct page *)(pool->used_groups + words);
 
-    pool->extents[0] = UINT64_C(1) << GROUP_NONE;
+    pool->extent_groups = 1;
+    while (pool->extent_groups < WORD_GROUPS &&
+           node_offset(pool, pool->extent_groups) % region_page_size())
+        pool->extent_groups *= 2;
+    pool->used_groups[0] = UINT64_C(1) << GROUP_NONE;
     charge_extent(pool, 1);
     return true;
 }
@@ -140,18 +151,17 @@ bool pool_trim(struct pool *pool)
 group_id pool_take_group(struct pool *pool)
 {
     group_id group = GROUP_NONE;
-    uint32_t extents = pool->last_group / EXTENT_GROUPS + 1;
+    uint32_t words = pool->last_group / WORD_GROUPS + 1;
     pthread_mutex_lock(&pool->lock);
-    while (pool->open_extent < extents && pool->extents[pool->open_extent] == UINT64_MAX)
-        pool->open_extent++;
-    if (pool->open_extent < extents) {
-        uint64_t *used = &pool->extents[pool->open_extent];
-        if (!*used) {
+    while (pool->open_word < words && pool->used_groups[pool->open_word] == UINT64_MAX)
+        pool->open_word++;
+    if (pool->open_word < words) {
+        uint64_t *used = &pool->used_groups[pool->open_word];
+        group = pool->open_word * WORD_GROUPS + __builtin_ctzll(~*used);
+        if (extent_is_unused(pool, group))
             charge_extent(pool, 1);
-            region_extend(&pool->nodes, (pool->open_extent + 1) * extent_node_bytes(pool),
-                          tables_suit_huge_pages(pool->budget));
-        }
-        group = pool->open_extent * EXTENT_GROUPS + __builtin_ctzll(~*used);
+        region_extend(&pool->nodes, node_offset(pool, group + 1),
+                      tables_suit_huge_pages(pool->budget));
         *used |= *used + 1;
     }
     pthread_mutex_unlock(&pool->lock);
@@ -160,13 +170,13 @@ group_id pool_take_group(struct pool *pool)
 
 void pool_free_group(struct pool *pool, group_id group)
 {
-    uint32_t extent = group / EXTENT_GROUPS;
     pthread_mutex_lock(&pool->lock);
-    pool->extents[extent] &= ~(UINT64_C(1) << group % EXTENT_GROUPS);
-    pool->open_extent = MIN_OF(pool->open_extent, extent);
-    if (!pool->extents[extent]) {
-        region_discard(&pool->nodes, extent * extent_node_bytes(pool),
-                       (extent + 1) * extent_node_bytes(pool));
+    pool->used_groups[group / WORD_GROUPS] &= ~(UINT64_C(1) << group % WORD_GROUPS);
+    pool->open_word = MIN_OF(pool->open_word, group / WORD_GROUPS);
+    if (extent_is_unused(pool, group)) {
+        group_id first = group - group % pool->extent_groups;
+        region_discard(&pool->nodes, node_offset(pool, first),
+                       node_offset(pool, first + pool->extent_groups));
         charge_extent(pool, -1);
     }
     pthread_mutex_unlock(&pool->lock);
