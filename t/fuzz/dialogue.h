@@ -1,5 +1,6 @@
-/* The property that the three protocol targets share: a client's bytes get the same replies from a
- * fresh cache whether they come whole and alone, or in pieces between other clients' requests. */
+/* The property that the three protocol targets share: a client's bytes get the same replies from
+ * two equal caches whether they come whole and alone, or in pieces between other clients' requests.
+ */
 #pragma once
 
 #include <sys/mman.h>
@@ -17,8 +18,12 @@ enum {
     FUZZ_NO_CAS = 2,
     FUZZ_SHORT_TURNS = 4,
     FUZZ_LARGE_ITEMS = 8,  /* "L" is pinned and "M" copied, and a few of either end a turn */
-    FUZZ_GIVE_UP = 16,     /* refuse unfinished requests at random; replies then differ */
+    FUZZ_GIVE_UP = 16,     /* refuse unfinished requests at random, the same on both caches */
     FUZZ_SMALL_VALUES = 64 /* so that stores are too large */
+};
+
+enum {
+    FUZZ_USES = 500 /* of a pair of caches */
 };
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
@@ -37,40 +42,47 @@ static inline struct credentials *fuzz_credentials(void)
     return credentials;
 }
 
-static inline void fuzz_open(struct rig *rig, enum protocol_choice protocol, unsigned mode)
+static inline void fuzz_open(struct rig *rig, enum protocol_choice protocol, bool small_values)
 {
-    struct settings *settings = &rig->options.settings;
+    if (rig->executor)
+        rig_close(rig);
     rig_init(rig);
     rig->options.debug_clock = true;
-    settings->cache.limit = 4 << 20;
-    settings->cache.max_value = 100000;
-    settings->protocol = protocol;
-    settings->cas_disabled = mode & FUZZ_NO_CAS;
-    settings->requests_per_turn = mode & FUZZ_SHORT_TURNS ? 2 : 0;
-    if ((mode & (FUZZ_SMALL_VALUES | FUZZ_LARGE_ITEMS)) == FUZZ_SMALL_VALUES)
-        settings->cache.max_value = 16;
+    rig->options.settings.cache.limit = 4 << 20;
+    rig->options.settings.cache.max_value = small_values ? 16 : 100000;
+    rig->options.settings.protocol = protocol;
     rig_open(rig);
-    if (mode & FUZZ_LARGE_ITEMS) {
-        rig_store(rig, "L", 70000);
+}
+
+static inline void fuzz_reset(struct rig *rig, unsigned mode)
+{
+    rig->options.settings.cas_disabled = mode & FUZZ_NO_CAS;
+    rig->options.settings.requests_per_turn = mode & FUZZ_SHORT_TURNS ? 2 : 0;
+    executor_destroy(rig->executor);
+    rig->executor = executor_create(&rig->server, rig->session);
+    RIG_REQUIRE(rig->executor);
+    store_relaxed(&log_verbosity, 0);
+    cache_flush(rig->server.cache, CACHE_PAST);
+    if (mode & FUZZ_LARGE_ITEMS && !(mode & FUZZ_SMALL_VALUES)) {
+        rig_store(rig, "L", 17000);
         rig_store(rig, "M", 3900);
     }
 }
 
-static inline struct rig_client fuzz_connect(struct rig *rig, unsigned mode)
+/* The credentials are lent: every rig shares them, and none may free them. */
+static inline struct rig_client fuzz_connect(struct rig *rig, unsigned mode,
+                                             const struct buffer *replies)
 {
     rig->server.credentials = mode & FUZZ_LOCKED ? fuzz_credentials() : NULL;
-    return rig_connect(rig);
-}
-
-static inline void fuzz_close(struct rig *rig)
-{
-    rig->server.credentials = NULL;
-    store_relaxed(&log_verbosity, 0);
-    rig_close(rig);
+    struct rig_client client = rig_connect(rig);
+    client.replies = *replies;
+    client.replies.length = 0;
+    return client;
 }
 
 /* The client stands between two others, whose no-ops must be answered whatever it does. */
-static inline struct rig_client fuzz_in_pieces(struct rig *rig, unsigned mode, const char *bytes,
+static inline struct rig_client fuzz_in_pieces(struct rig *rig, unsigned mode,
+                                               const struct buffer *replies, const char *bytes,
                                                size_t length)
 {
     bool binary = rig->options.settings.protocol == PROTOCOL_BINARY;
@@ -79,7 +91,7 @@ static inline struct rig_client fuzz_in_pieces(struct rig *rig, unsigned mode, c
     struct rig_client clients[3];
     clients[0] = rig_connect(rig);
     clients[2] = rig_connect(rig);
-    clients[1] = fuzz_connect(rig, mode);
+    clients[1] = fuzz_connect(rig, mode, replies);
     struct rig_client *client = &clients[1];
 
     uint64_t dice = hash_bytes(bytes, length, 0);
@@ -108,30 +120,50 @@ static inline struct rig_client fuzz_in_pieces(struct rig *rig, unsigned mode, c
     return *client;
 }
 
+static inline bool fuzz_agree(struct rig *pair, unsigned mode, const void *bytes, size_t length)
+{
+    static struct buffer replies[2]; /* kept, because new memory is slow under the sanitizer */
+    enum exchange_next ends[2];
+    for (size_t side = 0; side < 2; side++) {
+        struct rig *rig = &pair[side];
+        struct rig_client client;
+        fuzz_reset(rig, mode);
+        if (side || mode & FUZZ_GIVE_UP) {
+            client = fuzz_in_pieces(rig, mode, &replies[side], bytes, length);
+        } else {
+            client = fuzz_connect(rig, mode, &replies[side]);
+            rig_send(rig, &client, bytes, length);
+        }
+        rig->server.credentials = NULL;
+        ends[side] = client.next;
+        replies[side] = client.replies;
+        client.replies = (struct buffer){0};
+        rig_disconnect(&client);
+    }
+    const struct buffer *a = &replies[0], *b = &replies[1];
+    bool same = a->length == b->length && (!a->length || !memcmp(a->bytes, b->bytes, a->length));
+    return ends[0] == ends[1] &&
+           (same || (a->length && memmem(a->bytes, a->length, "rusage_user", 11)));
+}
+
+/* Making a cache takes far longer than a dialogue, so a pair is flushed and used again. A
+ * difference counts once it shows on a new pair, and within one second, which absolute times depend
+ * on. */
 static inline void fuzz_dialogue(enum protocol_choice protocol, unsigned mode, const void *bytes,
                                  size_t length)
 {
-    static struct rig rig;
-    time_t started = time(NULL);
-    fuzz_open(&rig, protocol, mode);
-    struct rig_client whole = fuzz_connect(&rig, mode);
-    rig_send(&rig, &whole, bytes, length);
-    dialogue_destroy(whole.dialogue);
-    whole.dialogue = NULL;
-    fuzz_close(&rig);
-
-    fuzz_open(&rig, protocol, mode);
-    struct rig_client cut = fuzz_in_pieces(&rig, mode, bytes, length);
-
-    /* Absolute times depend on the wall clock, and general statistics on the process. */
-    const struct buffer *a = &whole.replies, *b = &cut.replies;
-    bool comparable = !(mode & FUZZ_GIVE_UP) && time(NULL) == started &&
-                      !(a->length && memmem(a->bytes, a->length, "rusage_user", 11));
-    if (comparable) {
-        RIG_REQUIRE(whole.next == cut.next && a->length == b->length);
-        RIG_REQUIRE(!a->length || memcmp(a->bytes, b->bytes, a->length) == 0);
+    static struct rig pairs[2][2];
+    static unsigned uses[2];
+    bool small_values = mode & FUZZ_SMALL_VALUES;
+    struct rig *pair = pairs[small_values];
+    if (uses[small_values]++ % FUZZ_USES && fuzz_agree(pair, mode, bytes, length))
+        return;
+    for (;;) {
+        fuzz_open(&pair[0], protocol, small_values);
+        fuzz_open(&pair[1], protocol, small_values);
+        time_t started = time(NULL);
+        if (fuzz_agree(pair, mode, bytes, length))
+            return;
+        RIG_REQUIRE(time(NULL) != started);
     }
-    rig_disconnect(&whole);
-    rig_disconnect(&cut);
-    fuzz_close(&rig);
 }
