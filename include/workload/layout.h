@@ -19,9 +19,10 @@ struct layout {
     const struct line *header;  /* one of those, or NULL */
 };
 
-/* Where the lines allow more than one reading, the fault names the option that decides. */
+/* There is at least one line. Where they allow more than one reading, the fault names the option
+ * that decides. */
 bool layout_detect(const struct line *lines, size_t count, const struct trace_options *options,
                    struct layout *layout, struct fault *fault);
 
-/* "#" alone or before a blank. "#tag" is a key. */
+/* "#" alone or before a blank ("#tag" is a key), or a Markdown fence. */
 bool layout_is_comment(struct span line);

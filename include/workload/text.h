@@ -30,8 +30,9 @@ void text_close(struct text *text);
 /* False at the end and on a fault. The line lasts until the next call. */
 bool text_next(struct text *text, struct line *line);
 
-/* Shows up to `most` of the coming lines without taking them. */
-size_t text_peek(const struct text *text, struct line *lines, size_t most);
+/* Shows up to `most` of the coming lines without taking them; none only at the end or a fault.
+ * */
+size_t text_peek(struct text *text, struct line *lines, size_t most);
 
 /* Without spaces, tabs, no-break spaces and byte-order marks at either end. */
 struct span text_trim(struct span span);

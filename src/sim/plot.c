@@ -6,7 +6,7 @@
 #include "workload/escape.h"
 
 enum {
-    WIDTH = 860,
+    WIDTH = 890,
     HEIGHT = 500,
     LEFT = 70,
     RIGHT = 660,

@@ -71,14 +71,29 @@ static size_t count_digits(struct span cell)
     return digits;
 }
 
+/* As R and spreadsheets write round numbers: 1e+05. */
+static bool parse_scientific(struct span cell, double *value)
+{
+    char text[32] = "", *end;
+    if (cell.length >= sizeof text || !count_digits(cell))
+        return false;
+    memcpy(text, cell.bytes, cell.length);
+    const char *mark = strpbrk(text, "eE");
+    if (!mark || mark[1] != '+')
+        return false;
+    *value = strtod(text, &end);
+    return !*end && *value < 1e19;
+}
+
 bool fields_is_number(struct span cell)
 {
+    double value;
     bool digit = false;
     for (size_t at = 0; at < cell.length; at++) {
         if (isdigit((unsigned char)cell.bytes[at]))
             digit = true;
         else if (!strchr("+-.,", cell.bytes[at]))
-            return false;
+            return parse_scientific(cell, &value);
     }
     return digit;
 }
@@ -97,6 +112,11 @@ bool fields_parse_whole(struct span cell, uint32_t *value)
     *value = (uint32_t)whole;
     if (digits == cell.length)
         return true;
+    double scientific;
+    if (parse_scientific(cell, &scientific)) {
+        *value = (uint32_t)MIN_OF(scientific, UINT32_MAX);
+        return *value == scientific;
+    }
     size_t decimals = cell.length - digits - 1;
     uint64_t fraction;
     return is_decimal_mark(cell.bytes[digits]) && decimals != 3 &&
@@ -144,10 +164,12 @@ bool fields_parse_time(struct span cell, double *seconds)
         return false;
     struct span rest = {cell.bytes + digits, cell.length - digits};
     *seconds = (double)whole + take_fraction(&rest);
+    if (rest.length && !parse_scientific(cell, seconds))
+        return parse_date(cell, seconds);
     /* As seconds this would be past the year 5000, so it counts something smaller. */
     while (*seconds > 1e11)
         *seconds /= 1000;
-    return !rest.length || parse_date(cell, seconds);
+    return true;
 }
 
 static bool is_ignored_in_names(char byte)

@@ -42,6 +42,8 @@ struct sample {
 bool layout_is_comment(struct span line)
 {
     line = text_trim(line);
+    if (line.length >= 3 && !memcmp(line.bytes, "```", 3))
+        return true;
     return line.length && line.bytes[0] == '#' &&
            (line.length == 1 || line.bytes[1] == ' ' || line.bytes[1] == '\t');
 }
@@ -49,7 +51,11 @@ bool layout_is_comment(struct span line)
 /* Returns the cells in use; 0 if the line cannot be split this way. */
 static size_t split(struct sample *sample, size_t at, char delimiter)
 {
-    if (fields_split(sample->lines[at].text, delimiter, &sample->fields))
+    struct span line = sample->lines[at].text;
+    /* The mark before a header such as "# time key" is not a column. */
+    if (delimiter == ' ' && line.length > 2 && !memcmp(line.bytes, "# ", 2))
+        line = (struct span){line.bytes + 2, line.length - 2};
+    if (fields_split(line, delimiter, &sample->fields))
         sample->fields.count = sample->fields.used = 0;
     return sample->fields.used;
 }
@@ -130,8 +136,7 @@ static size_t usual_width(struct sample *sample, char delimiter)
 
 static bool is_twitter_line(const struct fields *fields)
 {
-    if (fields->used < TWITTER_WIDTH)
-        return false;
+    /* Counted from the end, since a key may hold commas. */
     const struct span *last = fields->cells + fields->used - 1;
     return fields_is_number(fields->cells[0]) && fields_is_number(last[-4]) &&
            fields_is_number(last[-3]) && fields_is_number(last[0]) &&
@@ -216,11 +221,9 @@ static bool detect_list(struct sample *sample, struct layout *layout, struct fau
             titles += !layout_is_comment(sample->lines[at].text);
         }
     }
-    bool header = options->header == TRACE_HEADER_YES
-                      ? at == 0
-                      : options->header == TRACE_HEADER_AUTO && at + 1 < sample->count &&
-                            is_list_header(sample, at, layout->delimiter);
-    if (header)
+    if (options->header == TRACE_HEADER_YES
+            ? at == 0
+            : options->header == TRACE_HEADER_AUTO && is_list_header(sample, at, layout->delimiter))
         layout->header = &sample->lines[at++];
     layout->preamble = at;
     if (!choose_columns(sample, layout, fault))
@@ -253,21 +256,29 @@ static void find_unnamed_preamble(struct sample *sample, struct layout *layout)
     layout->preamble = at;
 }
 
+static bool looks_like_twitter(struct sample *sample, const struct layout *layout)
+{
+    if (layout->header) {
+        split(sample, (size_t)(layout->header - sample->lines), layout->delimiter);
+        for (size_t role = 0; role < TRACE_COLUMNS; role++)
+            if (find_name(&sample->fields, roles[role].names) != roles[role].in_twitter)
+                return false;
+    }
+    for (size_t at = layout->preamble; at < sample->count; at++)
+        if (split(sample, at, layout->delimiter) >= TWITTER_WIDTH &&
+            is_twitter_line(&sample->fields))
+            return true;
+    return false;
+}
+
 static bool detect_table(struct sample *sample, struct layout *layout, struct fault *fault)
 {
     const struct trace_options *options = sample->options;
-    bool named = layout->header != NULL;
-    if (!named)
+    if (!layout->header)
         find_unnamed_preamble(sample, layout);
     const struct line *first = &sample->lines[MIN_OF(layout->preamble, sample->count - 1)];
-    split(sample, (size_t)(first - sample->lines), layout->delimiter);
     if (options->format == TRACE_TWITTER ||
-        (options->format == TRACE_AUTO && is_twitter_line(&sample->fields) &&
-         (named ? layout->width == TWITTER_WIDTH &&
-                      split(sample, layout->preamble - 1, layout->delimiter) &&
-                      find_name(&sample->fields, roles[TRACE_KEY_SIZE].names) == 2 &&
-                      find_name(&sample->fields, roles[TRACE_KEY].names) == 1
-                : !options->columns[TRACE_KEY] || sample->fields.used == TWITTER_WIDTH))) {
+        (options->format == TRACE_AUTO && looks_like_twitter(sample, layout))) {
         layout->twitter = true;
         layout->width = TWITTER_WIDTH;
     }
@@ -298,10 +309,6 @@ bool layout_detect(const struct line *lines, size_t count, const struct trace_op
     *layout = (struct layout){.delimiter = FIELDS_WHOLE_LINE, .width = 1};
     for (size_t role = 0; role < TRACE_COLUMNS; role++)
         layout->columns[role] = LAYOUT_ABSENT;
-    if (!count) {
-        layout->columns[TRACE_KEY] = 0; /* reading on finds the end, or the fault */
-        return true;
-    }
     if (options->format == TRACE_KEYS)
         return detect_list(&sample, layout, fault);
 

@@ -10,6 +10,8 @@
 
 enum {
     OP_SKIPPED = -1,
+    SPREADSHEET_2000 = 36526, /* those years' first days */
+    SPREADSHEET_2050 = 54789,
     TWITTER_CELLS_AFTER_KEY = 5,
 };
 
@@ -31,7 +33,8 @@ struct table {
     struct text *text;
     struct fault *fault;
     struct layout layout;
-    bool literal; /* each line is a key, whatever it holds */
+    bool heeds_days; /* has yet to see whether the times may be a spreadsheet's */
+    bool literal;    /* each line is a key, whatever it holds */
     struct line line;
     struct fields fields;
     size_t header_length;
@@ -43,8 +46,12 @@ static bool take_preamble(struct table *table, const struct trace_options *optio
 {
     struct line sample[LAYOUT_SAMPLE];
     struct layout *layout = &table->layout;
-    if (!layout_detect(sample, text_peek(table->text, sample, LAYOUT_SAMPLE), options, layout,
-                       table->fault))
+    size_t count = text_peek(table->text, sample, LAYOUT_SAMPLE);
+    if (!count) {
+        text_next(table->text, &table->line); /* finds the fault, if there is one */
+        return fault_set(table->fault, "there are no requests in it");
+    }
+    if (!layout_detect(sample, count, options, layout, table->fault))
         return false;
     for (size_t at = 0; at < layout->preamble; at++) {
         struct span text = text_trim(sample[at].text);
@@ -77,6 +84,7 @@ struct table *table_open(struct source *source, struct span head,
         return NULL;
     }
     table->fault = fault;
+    table->heeds_days = !options->quiet;
     table->literal = options->format == TRACE_KEYS;
     table->text = text_open(source, head, fault);
     if (table->text && take_preamble(table, options))
@@ -180,6 +188,22 @@ static bool read_whole(struct table *table, enum trace_column column, bool optio
            refuse(table, cell, cause);
 }
 
+static bool read_time(struct table *table, double *time)
+{
+    struct span cell = cell_of(table, TRACE_TIME);
+    if (!fields_parse_time(cell, time))
+        return refuse(
+            table, cell,
+            "is not a time: write seconds or 2024-12-31T23:59:59, or say --time-column none");
+    if (table->heeds_days && *time >= SPREADSHEET_2000 && *time < SPREADSHEET_2050)
+        log_line(LOG_ALWAYS,
+                 "line %" PRIu64 ": taking the time '%.*s' for seconds; if it is a spreadsheet's "
+                 "count of days, save the column as 2024-12-31T23:59:59",
+                 table->line.number, SPAN_SHOWN(cell));
+    table->heeds_days = false;
+    return true;
+}
+
 static bool read_details(struct table *table, struct trace_request *request)
 {
     if (!read_whole(table, TRACE_SIZE, request->op == TRACE_DELETE, &request->value_size,
@@ -192,10 +216,7 @@ static bool read_details(struct table *table, struct trace_request *request)
     if (table->layout.twitter && request->op == TRACE_GET && table_has(table, TRACE_SIZE) &&
         !request->value_size)
         request->op = TRACE_PROBE;
-    return !table_has(table, TRACE_TIME) ||
-           fields_parse_time(cell_of(table, TRACE_TIME), &request->time) ||
-           refuse(table, cell_of(table, TRACE_TIME),
-                  "is not a time: write seconds or 2024-12-31T23:59:59, or say --time-column none");
+    return !table_has(table, TRACE_TIME) || read_time(table, &request->time);
 }
 
 static bool split_line(struct table *table, struct span trimmed)

@@ -240,9 +240,17 @@ bool text_next(struct text *text, struct line *line)
     }
 }
 
-size_t text_peek(const struct text *text, struct line *lines, size_t most)
+size_t text_peek(struct text *text, struct line *lines, size_t most)
 {
     struct cursor cursor = text->cursor;
+    /* Blank lines may fill whole windows. */
+    while (scan(text, &cursor, lines) == SCAN_EXHAUSTED && !text->drained && !text->undecodable) {
+        text->cursor = cursor;
+        if (!fill(text))
+            return 0;
+        cursor = text->cursor;
+    }
+    cursor = text->cursor;
     size_t count = 0;
     while (count < most && scan(text, &cursor, &lines[count]) == SCAN_LINE)
         count++;
