@@ -14,6 +14,7 @@
 enum {
     INPUT_SLOT_BYTES = 32 << 10,
     INPUT_SLACK_BYTES = 17 << 10, /* writable behind the room of every window, for TLS */
+    INPUT_READ_MIN = 4 << 10,     /* of an upload; also how far it reads past the request's end */
     INPUT_SPARES_MAX = 32,
 };
 

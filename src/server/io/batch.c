@@ -14,6 +14,9 @@ static_assert(WORKER_SLOT_STRIDE >= INPUT_SLOT_BYTES + INPUT_SLACK_BYTES, "slots
 enum {
     BULKY_OUTPUT_BYTES = 256 << 10,
     BULKY_INPUT_BYTES = 8 << 10,
+    /* A batch ends once its uploads have so much room. The next then finds their mappings free
+     * and in the processor's cache, where all at once would each fault in a new one. */
+    UPLOAD_BYTES = 256 << 10,
 };
 
 /* One connection's part in a batch. */
@@ -64,8 +67,9 @@ static bool open_window(struct worker *worker, struct share *share, char *slot)
 static void receive_all(struct worker *worker, struct batch *batch, struct connection_queue *due)
 {
     size_t reads = 0;
+    size_t upload_room = 0;
     batch->count = 0;
-    while (batch->count < TRANSFERS_MAX && !TAILQ_EMPTY(due)) {
+    while (batch->count < TRANSFERS_MAX && upload_room < UPLOAD_BYTES && !TAILQ_EMPTY(due)) {
         struct connection *connection = TAILQ_FIRST(due);
         connection_enqueue(connection, NULL);
         struct share *share = &batch->shares[batch->count];
@@ -76,6 +80,8 @@ static void receive_all(struct worker *worker, struct batch *batch, struct conne
         batch->count++;
         if (!share->window.room)
             continue;
+        if (connection->input.mapped)
+            upload_room += share->window.room;
         /* Ciphertext lands further on, and is decrypted towards the front. */
         size_t offset = share->window.length + (connection->tls ? INPUT_SLACK_BYTES : 0);
         share->transfer = &batch->transfers[reads++];
@@ -84,6 +90,21 @@ static void receive_all(struct worker *worker, struct batch *batch, struct conne
                                              .length = share->window.room};
     }
     transfer_all(&worker->ring, TRANSFER_RECEIVE, batch->transfers, reads);
+}
+
+/* A large read opens the sender's window, so more of an upload may have come by its end. The next
+ * turn meets any error again, or the end of the input in its place. */
+static ssize_t read_on(struct transfer *transfer)
+{
+    for (ssize_t last = transfer->result;
+         last >= INPUT_SLOT_BYTES && transfer->result + INPUT_READ_MIN < transfer->length;) {
+        struct transfer rest = {.socket = transfer->socket,
+                                .bytes = (char *)transfer->bytes + transfer->result,
+                                .length = transfer->length - transfer->result};
+        last = transfer_one(TRANSFER_RECEIVE, &rest);
+        transfer->result += MAX_OF(last, 0);
+    }
+    return transfer->result;
 }
 
 static size_t decrypt(struct worker *worker, struct share *share)
@@ -121,6 +142,8 @@ static bool accept_input(struct worker *worker, struct share *share)
     }
 
     size_t before = share->window.length;
+    if (unlikely(connection->input.mapped))
+        result = read_on(share->transfer);
     size_t length = connection->tls ? decrypt(worker, share) : (size_t)result;
     share->window.length += length;
     worker_count(worker, WORKERS_BYTES_READ, length);

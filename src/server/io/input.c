@@ -9,7 +9,6 @@ enum {
     /* An upload that flows is given this much at a time, so that it can finish instead of sharing
      * the budget with many that cannot. input_shrink() takes it back from one that falters. */
     STEP_BYTES = 1 << 20,
-    READ_MIN = 4 << 10,   /* also how far a read goes past the request's end */
     READ_MAX = 1 << 20,   /* in one turn */
     SPARE_MAX = 16 << 20, /* larger mappings go back at once */
 };
@@ -19,7 +18,7 @@ enum {
 static size_t mapping_size_for(size_t length)
 {
     size_t page = (size_t)getpagesize();
-    return (length + READ_MIN + INPUT_SLACK_BYTES + page - 1) / page * page;
+    return (length + INPUT_READ_MIN + INPUT_SLACK_BYTES + page - 1) / page * page;
 }
 
 static void refund(struct upload_budget *budget, size_t bytes)
@@ -160,7 +159,7 @@ enum input_result input_open(struct input_pool *pool, struct held_input *input, 
         return result;
     size_t room = MIN_OF(input->mapped - INPUT_SLACK_BYTES - length, READ_MAX);
     if (input->wanted > length)
-        room = MIN_OF(room, input->wanted - length + READ_MIN);
+        room = MIN_OF(room, input->wanted - length + INPUT_READ_MIN);
     *window = (struct input_window){input->bytes, length, room};
     return INPUT_OK;
 }

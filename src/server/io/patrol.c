@@ -17,7 +17,7 @@
 #define UPLOAD_STALL_TIME NANOS_PER_SECOND       /* while other uploads wait */
 #define OUTPUT_STALL_TIME (2 * NANOS_PER_SECOND) /* while unsent output is over its budget */
 #define PIN_STALL_TIME (60 * NANOS_PER_SECOND)   /* a pinned item cannot be evicted */
-#define QUIET_TIME (NANOS_PER_SECOND / 2)        /* before buffers go back to the system */
+#define QUIET_TIME (3 * NANOS_PER_SECOND / 2)    /* before buffers go back to the system */
 
 enum {
     UNSENT_BUDGET = 32 << 20
