@@ -25,6 +25,7 @@ unsigned process_reserved_descriptors(const struct options *options);
 void process_raise_limits(const struct options *options);
 /* Does what -k, -L and -r ask for, after the last change of user. */
 void process_prepare_memory(const struct options *options);
+/* 0 if it cannot be read, as when descriptors have run out. */
 uint64_t process_resident_bytes(void);
 
 struct identity {

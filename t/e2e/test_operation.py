@@ -20,6 +20,14 @@ NO_MEANING = re.compile(r"""
   | stat_key_prefix | inline_ascii_response | ssl_wbuf_size | ssl_kernel_tls""", re.X)
 
 
+@pytest.fixture
+def memcached(start):
+    server = start(program=tool("memcached"))
+    yield server
+    server.process.kill()  # it takes a second to stop by itself
+    server.process.wait()
+
+
 def names(stats):
     return {name.split(":")[-1] for name in stats}
 
@@ -50,9 +58,9 @@ def memcached_tool(server, mode):
     return output(tool("perl"), script, f"127.0.0.1:{server.port}", mode)
 
 
-def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start):
+def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start, memcached):
     manual = set(re.findall(r"\w+", (ROOT / "man/nbqcached.1").read_text()))
-    with start().connect() as ours, start(program=tool("memcached")).connect() as theirs:
+    with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
             client.set(b"key", b"value")
         for group in "", "settings", "items", "slabs", "conns":
@@ -61,7 +69,7 @@ def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start):
             assert have - wanted - manual == set()
 
 
-def test_counters_agree_with_memcacheds_and_reset(start):
+def test_counters_agree_with_memcacheds_and_reset(start, memcached):
     script = (b"set a 0 0 1\r\n5\r\nadd a 0 0 1\r\n6\r\nget a b\r\ngets a\r\nincr a 1\r\n"
               b"incr b 1\r\ndecr a 1\r\ndecr b 1\r\ntouch a 99\r\ntouch b 99\r\ngat 99 a b\r\n"
               b"cas a 0 0 1 99999\r\n7\r\ncas b 0 0 1 1\r\n7\r\ndelete b\r\ndelete a\r\n"
@@ -71,7 +79,7 @@ def test_counters_agree_with_memcacheds_and_reset(start):
     def counters(client):
         return {name: value for name, value in client.stats().items() if counted.fullmatch(name)}
 
-    with start().connect() as ours, start(program=tool("memcached")).connect() as theirs:
+    with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
             client.send(script + b"version\r\n")
             while not client.line().startswith(b"VERSION"):
@@ -222,8 +230,8 @@ def test_a_slow_watcher_loses_lines_is_told_and_holds_no_one_up(start):
         assert shown + skipped == 60000 and 0 < skipped == client.stats()["log_watcher_skipped"]
 
 
-def test_memcached_tool_copies_a_warm_memcached_in_and_displays_it(start):
-    old, new = start(program=tool("memcached")), start()
+def test_memcached_tool_copies_a_warm_memcached_in_and_displays_it(start, memcached):
+    old, new = memcached, start()
     with old.connect() as source, new.connect() as target:
         fill(source, 300, 100)
         source.expect(b"set caf\xc3\xa9% 42 5000 4\r\n\0\r\n\xff\r\n", b"STORED\r\n")

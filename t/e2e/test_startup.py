@@ -7,6 +7,7 @@ import re
 import resource
 import signal
 import socket
+import ssl
 import stat
 import subprocess
 
@@ -170,6 +171,19 @@ def test_listen_takes_ipv6(start):
     server = start("-l", "::1")
     assert server.stats()["pid"] == server.process.pid
     assert version_at(("::1", server.port)) == VERSION
+
+
+def test_notls_exempts_one_address(start, tmp_path):
+    subprocess.run([tool("openssl"), "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj",
+                    "/CN=localhost", "-keyout", "key", "-out", "chain"], cwd=tmp_path, check=True)
+    plain = free_port()
+    server = start("-Z", "-o", "ssl_chain_cert=chain,ssl_key=key", "-l", f"notls:127.0.0.1:{plain}",
+                   cwd=tmp_path)
+    context = ssl.create_default_context(cafile=tmp_path / "chain")
+    connection = socket.create_connection(("127.0.0.1", server.port), PATIENCE)
+    with Client(context.wrap_socket(connection, server_hostname="localhost")) as client:
+        assert client.ask(b"version\r\n") == VERSION
+    assert version_at(("127.0.0.1", plain)) == VERSION
 
 
 def test_a_stale_socket_is_replaced_and_a_live_one_is_not(tmp_path):

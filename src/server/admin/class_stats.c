@@ -85,6 +85,7 @@ void stats_slabs(struct server *server, struct report *report)
         report_section(report, "", id);
         report_number(report, "chunk_size", class.chunk_size);
         report_number(report, "chunks_per_page", class.chunks_per_page);
+        report_number(report, "chained", class.chained);
         report_number(report, "used_chunks",
                       class.chunks - MIN_OF(class.chunks, class.free_chunks));
         report_number(report, "free_chunks_end", 0); /* as in memcached, which counts none apart */

@@ -25,7 +25,7 @@ struct snapshot {
     struct workers_stats workers;
     struct listeners_stats listeners;
     struct watch_stats watch;
-    uint64_t gets, touches, max_connections, threads, reserved_descriptors, hash_power, resident;
+    uint64_t gets, touches, max_connections, threads, reserved_descriptors, hash_power;
 };
 
 struct admin {
@@ -111,7 +111,6 @@ static const struct figure figures[] = {
     {"direct_reclaims", PLAIN(cache.total.policy.sweeps)},
 
     /* The rest is not memcached's. */
-    {"resident_bytes", PLAIN(resident)},
     {"accounted_bytes", PLAIN(cache.used_bytes)},
     {"allocated_bytes", PLAIN(cache.total.allocated_bytes)},
     {"node_bytes", PLAIN(cache.node_bytes)},
@@ -155,7 +154,6 @@ static void take_snapshot(struct server *server, struct snapshot *now)
         .max_connections = server->settings->max_connections,
         .threads = server->settings->threads,
         .reserved_descriptors = process_reserved_descriptors(server->options),
-        .resident = process_resident_bytes(),
     };
     cache_stats(server->cache, &now->cache);
     watch_stats(server->watch, &now->watch);
@@ -211,6 +209,9 @@ static void report_process(const struct server *server, struct report *report)
     report_number(report, "pointer_size", 8 * sizeof(void *));
     report_time(report, "rusage_user", usage.ru_utime);
     report_time(report, "rusage_system", usage.ru_stime);
+    uint64_t resident = process_resident_bytes();
+    if (resident)
+        report_number(report, "resident_bytes", resident);
 }
 
 void stats_general(struct server *server, struct report *report)

@@ -86,6 +86,7 @@ static const struct metric slab_metrics[] = {
     {"memcached_slab_chunks_used", "used_chunks", "Its chunks that hold items."},
     {"memcached_slab_chunks_free", "free_chunks", "Its chunks that are free."},
     {"memcached_slab_chunks_free_end", "free_chunks_end", "Always 0."},
+    {"nbqcached_slab_chained", "chained", "1 if each of its items is a chain of chunks."},
     {"memcached_slab_mem_requested_bytes", "mem_requested", "Bytes of its items."},
 };
 

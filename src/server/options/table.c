@@ -42,7 +42,7 @@ const struct option_row option_flags[] = {
     {'f', "slab-growth-factor", "NUM", &option_factor, AT(settings.cache.growth_factor),
      "growth_factor", "from one chunk size to the next (default: 2; 1.08 holds more items)"},
     {'n', "slab-min-size", "BYTES", &option_number, AT(settings.cache.min_space), "chunk_size",
-     "room for key, value and flags in the smallest chunk", RANGE(1, 1 << 20)},
+     "room for key, value and flags in the smallest chunk", RANGE(1, 4096)},
     {0, "policy", "NAME", &option_policy, AT(settings.cache.policy), "policy",
      "replacement policy, from the list below (default: the first)"},
     {0, "clock-max", "NUM", &option_number, AT(settings.cache.clock_max), "clock_max",

@@ -7,7 +7,7 @@
 #include "server/failure.h"
 #include "server/option_table.h"
 
-#define MEMORY_MAX (UINT64_C(1) << 46)
+#define MEMORY_MAX (UINT64_C(1) << 41) /* what the cache can address */
 
 _Static_assert(sizeof(enum protocol_choice) == sizeof(unsigned), "enums are set as unsigned");
 
@@ -130,7 +130,7 @@ static bool parse_memory(const struct option_use *use)
     if (bytes < CACHE_LIMIT_MIN)
         return FAIL(use->error, "the memory limit must be at least 2 MB");
     if (bytes > MEMORY_MAX)
-        return FAIL(use->error, "that is over 64 TB; the limit is in megabytes, not bytes");
+        return FAIL(use->error, "that is over 2 TB; the limit is in megabytes, not bytes");
     *(uint64_t *)use->field = bytes;
     return true;
 }
