@@ -14,7 +14,6 @@ def cpu_seconds(stats):
     return float(stats["rusage_user"]) + float(stats["rusage_system"])
 
 
-@pytest.mark.skipif("address" in SANITIZER, reason="UBSan needs descriptors of its own")
 def test_without_descriptors_it_rests_and_recovers(start):
     web_port = free_port()
     server = start("-t", 1, "--metrics", f"127.0.0.1:{web_port}")

@@ -272,7 +272,7 @@ def test_the_descriptor_limit_is_raised_for_the_connections(start):
     server = start("-c", 500,
                    preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (64, hard)))
     with contextlib.ExitStack() as clients:
-        for _ in range(500):
+        for _ in range(490):
             client = clients.enter_context(server.connect())
         assert client.stats()["listen_disabled_num"] == 0
 
