@@ -166,10 +166,10 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
         writer_amend(writer, read->item.cas, expires,
                      read->item.marks | (read->won ? CACHE_MARK_TOKEN_SENT : 0));
     read->item.expires = expires;
-    if (!fetch->no_bump && !created) {
+    if (!fetch->no_bump && !created)
         entry->class->policy->type->hit(entry->class->policy, entry->node);
+    if (!fetch->no_bump)
         entry_note_use(cache, entry->node, USE_FETCHED);
-    }
     if (!fetch->no_value)
         take_value(writer->session, entry, read);
 }

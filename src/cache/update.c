@@ -148,6 +148,13 @@ static bool read_number(const struct cache *cache, const struct entry *entry, ui
     return number_parse_lenient((const char *)entry->item + offset, length, number);
 }
 
+/* Then memcached changes the digits alone: the item keeps its marks, and stays fetched. */
+static bool fits_in_place(const struct cache *cache, const struct entry *old,
+                          const struct draft *draft)
+{
+    return old->node && draft->parts[0].length <= entry_length(cache, old);
+}
+
 static enum cache_result draft_number(const struct cache *cache, const struct entry *old,
                                       const struct cache_arithmetic *how, uint64_t *number,
                                       char *digits, struct draft *draft)
@@ -170,8 +177,7 @@ static enum cache_result draft_number(const struct cache *cache, const struct en
     uint32_t length = number_format(digits, *number) - digits;
     draft->parts[0] = (struct part){digits, length, PART_BYTES};
     draft->parts[1] = (struct part){NULL, old_length - MIN_OF(old_length, length), PART_SPACES};
-    /* memcached keeps the marks where it can write in place. */
-    if (old->node && length <= old_length)
+    if (fits_in_place(cache, old, draft))
         draft->marks = marks_of(old->item);
     if (how->touch)
         draft->expires = how->expires;
@@ -185,25 +191,24 @@ enum cache_result cache_arithmetic(struct cache_session *session, const struct c
     struct writer writer;
     writer_begin(&writer, session, key);
     enum cache_result result = CACHE_OK;
-    bool found = false;
+    bool found = false, fetched = false;
     for (enum writer_result put = WRITER_AGAIN; result == CACHE_OK && put != WRITER_DONE;) {
         char digits[NUMBER_DIGITS_MAX];
         struct draft draft;
         found = writer.entry.node;
         result = draft_number(session->cache, &writer.entry, how, number, digits, &draft);
+        fetched = result == CACHE_OK && fits_in_place(session->cache, &writer.entry, &draft) &&
+                  load_relaxed(engine_last_use(session->cache, writer.entry.node)) & USE_FETCHED;
         if (result == CACHE_OK && (put = writer_put(&writer, &draft)) == WRITER_NO_MEMORY)
             result = CACHE_NO_MEMORY;
     }
 
     if (result == CACHE_OK) {
         unsigned class_id = writer.entry.class->id;
-        if (found) {
-            /* The client has read the number, so the item is not one that is only ever written. */
+        enum cache_counter hit = how->decrement ? CACHE_DECR_HITS : CACHE_INCR_HITS;
+        session_count(session, class_id, found ? hit : CACHE_TOTAL_ITEMS);
+        if (fetched)
             entry_note_use(session->cache, writer.entry.node, USE_FETCHED);
-            session_count(session, class_id, how->decrement ? CACHE_DECR_HITS : CACHE_INCR_HITS);
-        } else {
-            session_count(session, class_id, CACHE_TOTAL_ITEMS);
-        }
         entry_describe(session->cache, &writer.entry, item);
     } else if (result == CACHE_NOT_FOUND) {
         session_count(session, 0, how->decrement ? CACHE_DECR_MISSES : CACHE_INCR_MISSES);
