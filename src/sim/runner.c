@@ -121,10 +121,11 @@ static void read_once(struct work *work, size_t first, size_t count, struct faul
 
 static size_t take_runs(struct work *work)
 {
-    size_t count = 0;
-    for (uint64_t bytes = 0; work->next < work->count && count < work->runs_a_reading; count++) {
+    size_t count = 1;
+    uint64_t bytes = work->type->footprint(&work->runs[work->next++]);
+    for (; work->next < work->count && count < work->runs_a_reading; count++) {
         bytes += work->type->footprint(&work->runs[work->next]);
-        if (count && bytes > work->bytes_a_reading)
+        if (bytes > work->bytes_a_reading)
             break;
         work->next++;
     }

@@ -176,7 +176,7 @@ static bool choose_column(const struct sample *sample, enum trace_column role,
 static bool choose_columns(struct sample *sample, struct layout *layout, struct fault *fault)
 {
     if (layout->header)
-        split(sample, (size_t)(layout->header - sample->lines), layout->delimiter);
+        split(sample, layout->preamble - 1, layout->delimiter);
     for (enum trace_column role = 0; role < TRACE_COLUMNS; role++)
         if (!choose_column(sample, role, layout, fault))
             return false;
@@ -259,7 +259,7 @@ static void find_unnamed_preamble(struct sample *sample, struct layout *layout)
 static bool looks_like_twitter(struct sample *sample, const struct layout *layout)
 {
     if (layout->header) {
-        split(sample, (size_t)(layout->header - sample->lines), layout->delimiter);
+        split(sample, layout->preamble - 1, layout->delimiter);
         for (size_t role = 0; role < TRACE_COLUMNS; role++)
             if (find_name(&sample->fields, roles[role].names) != roles[role].in_twitter)
                 return false;
