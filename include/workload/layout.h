@@ -16,7 +16,7 @@ struct layout {
     size_t width;               /* cells in a line */
     int columns[TRACE_COLUMNS]; /* counted from 0, or LAYOUT_ABSENT */
     size_t preamble;            /* lines of the sample that come before the first request */
-    const struct line *header;  /* the last of those, or NULL */
+    bool header;                /* is the last of those */
 };
 
 /* There is at least one line. Where they allow more than one reading, the fault names the option

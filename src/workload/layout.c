@@ -164,11 +164,11 @@ static bool choose_column(const struct sample *sample, enum trace_column role,
         if (!layout->header)
             return fault_set(fault, "%s %s: found no header with that name; give a number from 1",
                              roles[role].option, choice);
+        const struct line *header = &sample->lines[layout->preamble - 1];
         *column = find_name(&sample->fields, choice);
         if (*column == LAYOUT_ABSENT)
             return fault_set(fault, "line %" PRIu64 ": no column is named '%s' (%s) in '%.*s'",
-                             layout->header->number, choice, roles[role].option,
-                             SPAN_SHOWN(layout->header->text));
+                             header->number, choice, roles[role].option, SPAN_SHOWN(header->text));
     }
     return true;
 }
@@ -224,8 +224,8 @@ static bool detect_list(struct sample *sample, struct layout *layout, struct fau
     if (options->header == TRACE_HEADER_YES
             ? at == 0
             : options->header == TRACE_HEADER_AUTO && is_list_header(sample, at, layout->delimiter))
-        layout->header = &sample->lines[at++];
-    layout->preamble = at;
+        layout->header = true;
+    layout->preamble = at + layout->header;
     if (!choose_columns(sample, layout, fault))
         return false;
     layout->columns[TRACE_KEY] = 0;
@@ -252,8 +252,8 @@ static void find_unnamed_preamble(struct sample *sample, struct layout *layout)
     if (header == TRACE_HEADER_YES ||
         (header == TRACE_HEADER_AUTO && !has_number(&sample->fields) && at + 1 < sample->count &&
          split(sample, at + 1, delimiter) && has_number(&sample->fields)))
-        layout->header = &sample->lines[at++];
-    layout->preamble = at;
+        layout->header = true;
+    layout->preamble = at + layout->header;
 }
 
 static bool looks_like_twitter(struct sample *sample, const struct layout *layout)
@@ -276,7 +276,6 @@ static bool detect_table(struct sample *sample, struct layout *layout, struct fa
     const struct trace_options *options = sample->options;
     if (!layout->header)
         find_unnamed_preamble(sample, layout);
-    const struct line *first = &sample->lines[MIN_OF(layout->preamble, sample->count - 1)];
     if (options->format == TRACE_TWITTER ||
         (options->format == TRACE_AUTO && looks_like_twitter(sample, layout))) {
         layout->twitter = true;
@@ -287,7 +286,7 @@ static bool detect_table(struct sample *sample, struct layout *layout, struct fa
         return false;
     if (layout->columns[TRACE_KEY] != LAYOUT_ABSENT)
         return true;
-    const struct line *shown = layout->header ? layout->header : first;
+    const struct line *shown = &sample->lines[layout->preamble - layout->header];
     return fault_set(fault,
                      "line %" PRIu64 ": which of the %zu columns of '%.*s' is the key? Say "
                      "--key-column NAME or NUMBER, or --format keys if it is the whole line",
@@ -323,7 +322,7 @@ bool layout_detect(const struct line *lines, size_t count, const struct trace_op
             split(&sample, header + 1, *delimiter) < 2)
             continue;
         layout->delimiter = *delimiter;
-        layout->header = &lines[header];
+        layout->header = true;
         layout->preamble = header + 1;
         split(&sample, header, *delimiter);
         layout->width = sample.fields.count;

@@ -55,7 +55,7 @@ static bool take_preamble(struct table *table, const struct trace_options *optio
         return false;
     for (size_t at = 0; at < layout->preamble; at++) {
         struct span text = text_trim(sample[at].text);
-        bool header = &sample[at] == layout->header;
+        bool header = layout->header && at + 1 == layout->preamble;
         if (header && layout->width > 1) {
             memcpy(table->header, text.bytes, text.length);
             table->header_length = text.length;
@@ -65,7 +65,6 @@ static bool take_preamble(struct table *table, const struct trace_options *optio
         }
         text_next(table->text, &table->line);
     }
-    layout->header = NULL;
 
     /* In Twitter's traces the size also tells which reads bring a value. */
     unsigned needed = 1u << TRACE_KEY | (layout->twitter ? 1u << TRACE_SIZE : 0);
