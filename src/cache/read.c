@@ -56,6 +56,7 @@ bool cache_get(struct cache_session *session, const struct cache_key *key, unsig
     for (node_id node; (node = index_next(&cache->index, &probe));) {
         struct place place = pool_place(&cache->pool, node);
         struct item item = item_peek(place.chunk);
+        race_point();
         if (unlikely(item.key_length != key->length ||
                      !racy_equal(key->bytes, item_key(place.chunk), key->length)))
             continue;
@@ -107,6 +108,7 @@ bool cache_read_value(struct cache_session *session, const struct cache_read *re
         session_count(session, 0, CACHE_READ_RETRIES);
         return false;
     }
+    race_point();
     struct policy *policy = cache->slabs.classes[class_id].policy;
     policy->type->hit(policy, read->node);
     entry_note_use(cache, read->node, USE_FETCHED);
@@ -160,6 +162,8 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
     const struct entry *entry = &writer->entry;
     *read = (struct cache_read){0};
     entry_describe(cache, entry, &read->item);
+    if (created)
+        read->item.marks = fetch->marks;
     cache_time expires = fetch->touch ? fetch->expires : read->item.expires;
     read->won = created || wins(fetch, read->item.marks, read->item.expires, expires);
     if (read->won || expires != read->item.expires)
@@ -174,6 +178,15 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
         take_value(writer->session, entry, read);
 }
 
+/* The item is stored as the fetch will leave it, or a lock-free reader could see it half made, and
+ * take it for a real, empty value. */
+static enum writer_result vivify(struct writer *writer, const struct cache_fetch *fetch)
+{
+    struct draft draft = {.expires = fetch->touch ? fetch->expires : fetch->vivify_expires,
+                          .marks = fetch->marks | CACHE_MARK_TOKEN_SENT};
+    return writer_put(writer, &draft);
+}
+
 enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
                               const struct cache_fetch *fetch, struct cache_read *read)
 {
@@ -181,8 +194,7 @@ enum cache_result cache_fetch(struct cache_session *session, const struct cache_
     writer_begin(&writer, session, key);
     enum writer_result put = WRITER_AGAIN;
     while (fetch->vivify && !writer.entry.node && put == WRITER_AGAIN)
-        put = writer_put(&writer,
-                         &(struct draft){.expires = fetch->vivify_expires, .marks = fetch->marks});
+        put = vivify(&writer, fetch);
 
     bool found = writer.entry.node, created = put == WRITER_DONE;
     count_fetch(&writer, fetch, found && !created);
