@@ -1,4 +1,6 @@
 /* What store, delete and arithmetic mean. cache/writer.h makes each of them atomic. */
+#include <ctype.h>
+
 #include "base/number.h"
 #include "cache/writer.h"
 
@@ -143,9 +145,11 @@ static bool read_number(const struct cache *cache, const struct entry *entry, ui
 {
     uint32_t offset = item_value_offset(entry->item);
     uint32_t length = entry_length(cache, entry);
-    if (engine_is_chained(cache, entry->class->id))
-        length = MIN_OF(length, LINK_PAYLOAD - offset);
-    return number_parse_lenient((const char *)entry->item + offset, length, number);
+    const char *value = (const char *)entry->item + offset;
+    if (engine_is_chained(cache, entry->class->id) && length > LINK_PAYLOAD - offset)
+        for (length = LINK_PAYLOAD - offset; length && isdigit((uint8_t)value[length - 1]);)
+            length--; /* these digits may go on in the next link */
+    return number_parse_lenient(value, length, number);
 }
 
 /* Then memcached changes the digits alone: the item keeps its marks, and stays fetched. */

@@ -244,10 +244,12 @@ static node_id build_spare(struct writer *writer, const struct draft *draft, uin
     return head;
 }
 
-/* What a chain's value and flags follow from, beside the request. */
+/* What a chain's value and flags follow from, beside the request. A replacement has no basis, so
+ * that a stream of other writes to the key cannot make it start over for ever. */
 static uint64_t draft_basis(const struct writer *writer, const struct draft *draft)
 {
-    return draft->needs_old ? writer->entry.item->cas : 0;
+    bool derived = draft->parts[0].source != PART_BYTES || draft->parts[1].source != PART_BYTES;
+    return derived && draft->needs_old ? writer->entry.item->cas : 0;
 }
 
 static enum writer_result find_memory(struct writer *writer, const struct draft *draft,
