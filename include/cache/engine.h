@@ -162,6 +162,7 @@ void session_forget_flushed(struct cache_session *session, uint64_t flush_cas);
 static inline void session_note_flush(struct cache_session *session)
 {
     uint64_t flush_cas = load_relaxed(&session->cache->flush_cas);
+    race_point();
     if (unlikely(flush_cas != load_relaxed(&session->flush_seen)))
         session_forget_flushed(session, flush_cas);
 }

@@ -81,6 +81,7 @@ static ALWAYS_INLINE struct probe index_probe(const struct index *index, uint64_
 {
     struct probe probe = {.rows = load_relaxed(&index_shard(index, hash)->rows),
                           .tag = index_tag(hash)};
+    race_point();
     probe.row = index_home_row(hash, probe.rows);
     probe.bucket = index_bucket(index, index_shard_id(index, hash), probe.row);
     probe.matches = bucket_match(probe.bucket, probe.tag);

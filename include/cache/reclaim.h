@@ -34,6 +34,7 @@ static inline void expiry_note(struct cache *cache, const void *chunk, cache_tim
     /* Pairs with the fence in the crawl of a page: either that sees the item, or this sees that it
      * has reset the page's time. */
     memory_fence(memory_order_seq_cst);
+    race_point();
     struct page *page = pool_page_of(&cache->pool, chunk);
     if (expires < load_relaxed(&page->due))
         expiry_lower_due(cache, page, expires);

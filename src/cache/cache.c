@@ -126,6 +126,7 @@ void cache_tick(struct cache *cache)
     spinlock_lock(&cache->time_lock);
     if (cache->flush_waiting && ticks >> TICK_SHIFT >= load_relaxed(&cache->flush_time))
         flush_now(cache);
+    race_point();
     if (ticks > load_relaxed(&cache->ticks))
         atomic_store_explicit(&cache->ticks, ticks, memory_order_release);
     spinlock_unlock(&cache->time_lock);

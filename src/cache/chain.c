@@ -26,6 +26,7 @@ void chain_free(struct cache_session *session, node_id head)
     size_t count = 0;
     for (node_id link = chain_trailer(cache, head)->next; link;) {
         struct trailer *trailer = chain_trailer(cache, link);
+        race_point();
         trailer->head = NODE_NONE;
         links[count++] = link;
         link = trailer->next;
@@ -65,6 +66,7 @@ struct cache_pin chain_cursor(const struct entry *entry)
 struct cache_pin chain_pin(struct cache *cache, const struct entry *entry)
 {
     _Atomic uint32_t *holds = &chain_trailer(cache, entry->node)->holds;
+    race_point();
     if (atomic_fetch_add_explicit(holds, 1, memory_order_relaxed) == CHAIN_STORED)
         atomic_fetch_add_explicit(&cache->pinned_bytes, chain_bytes(cache, entry->node),
                                   memory_order_relaxed);

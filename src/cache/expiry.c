@@ -27,6 +27,7 @@ void expiry_init(struct crawler *crawler)
 static void lower(_Atomic cache_time *time, cache_time to)
 {
     cache_time seen = atomic_load(time);
+    race_point();
     while (to < seen && !atomic_compare_exchange_weak(time, &seen, to))
         continue;
 }
@@ -72,6 +73,7 @@ static page_id claim_due_page(struct cache *cache)
     }
     unsigned passed = 0;
     for (; left && found == PAGE_NONE && passed < PAGES_PER_SLICE; passed++) {
+        race_point();
         cache_time due = atomic_load(&cache->pool.pages[--left].due);
         if (crawler->flushing || due <= now)
             found = left;

@@ -194,9 +194,10 @@ static void resize_shard(struct index *index, uint32_t shard_id, uint32_t rows)
 
     struct shard *shard = &index->shards[shard_id];
     shard_write_begin(shard);
-    for (uint32_t row = 0; row < rows; row++)
+    for (uint32_t row = 0; row < rows; row++) {
         *index_bucket(index, shard_id, row) = table[row];
-    race_point();
+        race_point();
+    }
     store_relaxed(&shard->rows, rows);
     shard_write_end(shard);
     free(table);
