@@ -33,6 +33,7 @@ include src/server/build.am
 include src/workload/build.am
 include src/sim/build.am
 include src/load/build.am
+include t/stress/build.am
 
 dist-hook:
 	find $(distdir) -name __pycache__ -prune -exec rm -rf {} +
