@@ -206,17 +206,20 @@ static void resize_shard(struct index *index, uint32_t shard_id, uint32_t rows)
     raise_relaxed(&index->longest_resize_ns, clock_precise() - start);
 }
 
-/* Raises the target until it holds a shard with so many entries. It doubles while the index is a
- * small part of the limit, and then takes small steps, since unused slots displace items. */
+/* Unused slots displace items, so the steps shrink as the index's part of the limit grows. */
+static uint32_t growth_step(const struct index *index, uint32_t rows)
+{
+    uint64_t parts = load_relaxed(&index->pool->budget->limit) / (rows * row_bytes(index));
+    return parts >= 128 ? rows : rows / (parts >= 16 ? 4 : 10) + 1;
+}
+
+/* Raises the target until it holds a shard with so many entries. */
 static uint32_t target_for(struct index *index, uint32_t entries)
 {
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->target_rows);
-    uint64_t small = load_relaxed(&index->pool->budget->limit) / 128;
-    while (entries >= entries_at(rows, LOAD_MAX) && rows < index->max_rows) {
-        uint32_t step = rows * row_bytes(index) <= small ? rows : rows / 4 + 1;
-        rows = MIN_OF(rows + step, index->max_rows);
-    }
+    while (entries >= entries_at(rows, LOAD_MAX) && rows < index->max_rows)
+        rows = MIN_OF(rows + growth_step(index, rows), index->max_rows);
     store_relaxed(&index->target_rows, rows);
     if (rows > load_relaxed(&index->charged_rows))
         charge_rows(index, rows);
