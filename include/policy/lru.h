@@ -1,4 +1,4 @@
-/* One list in order of use. Every call needs the keeper's lock. */
+/* One list in order of use, under a lock. */
 #pragma once
 
 #include "policy/list.h"
@@ -6,12 +6,15 @@
 struct lru {
     struct list_keeper keeper;
     struct list list;
+    /* Optional. Brings the list up to date, each time that one of the calls below has locked it. */
+    void (*catch_up)(struct lru *lru);
 };
 
-void lru_add(struct lru *lru, node_id id);
-
-/* These two return false, and do nothing, if the node is not in this list. */
+/* Makes a node the newest. Returns false if it is not in this list. Needs the lock. */
 bool lru_touch(struct lru *lru, node_id id);
-bool lru_drop(struct lru *lru, node_id id);
 
-size_t lru_take_oldest(struct lru *lru, node_id *victims, size_t wanted);
+/* As in struct policy_type. */
+bool lru_insert(struct policy *policy, node_id node, uint64_t hash);
+bool lru_renew(struct policy *policy, node_id node);
+bool lru_remove(struct policy *policy, node_id node);
+size_t lru_evict(struct policy *policy, node_id *victims, size_t wanted);

@@ -21,31 +21,23 @@ struct lazy_lru {
     _Alignas(CACHE_LINE) _Atomic node_id ring[RING_SIZE];
 };
 
-static struct policy *lazy_lru_create(const struct policy_config *config)
-{
-    struct lazy_lru *lazy = policy_allocate(&lazy_lru_type, sizeof *lazy);
-    if (!lazy)
-        return NULL;
-    list_keeper_init(&lazy->lru.keeper, config);
-    return &lazy->lru.keeper.policy;
-}
-
 /* The ring is relaxed throughout: an entry is a hint, which lru_touch() checks under the lock. One
  * that is written too late for its purge is found a turn later, or lost. */
-static void lazy_lru_purge(struct lazy_lru *lazy)
+static void lazy_lru_purge(struct lru *lru)
 {
+    struct lazy_lru *lazy = (struct lazy_lru *)lru;
     uint32_t end = load_relaxed(&lazy->appended);
     uint32_t start = end - MIN_OF(end - lazy->purged, (uint32_t)RING_SIZE);
-    struct list_node *nodes = lazy->lru.keeper.nodes;
+    struct list_node *nodes = lru->keeper.nodes;
     for (uint32_t at = start; at != end; at++) {
         node_id id = load_relaxed(&lazy->ring[at % RING_SIZE]);
-        if (list_keeper_holds(&lazy->lru.keeper, id)) {
+        if (list_keeper_holds(&lru->keeper, id)) {
             __builtin_prefetch(&nodes[nodes[id].older], 1);
             __builtin_prefetch(&nodes[nodes[id].newer], 1);
         }
     }
     for (uint32_t at = start; at != end; at++) {
-        lru_touch(&lazy->lru, load_relaxed(&lazy->ring[at % RING_SIZE]));
+        lru_touch(lru, load_relaxed(&lazy->ring[at % RING_SIZE]));
         store_relaxed(&lazy->ring[at % RING_SIZE], NODE_NONE);
     }
     lazy->purged = end;
@@ -60,50 +52,19 @@ static void lazy_lru_hit(struct policy *policy, node_id node)
     race_point();
     store_relaxed(&lazy->ring[at % RING_SIZE], node);
     if (at % PURGE_BATCH == PURGE_BATCH - 1 && spinlock_try(&lazy->lru.keeper.lock)) {
-        lazy_lru_purge(lazy);
+        lazy_lru_purge(&lazy->lru);
         spinlock_unlock(&lazy->lru.keeper.lock);
     }
 }
 
-static struct lru *lazy_lru_lock(struct policy *policy)
+static struct policy *lazy_lru_create(const struct policy_config *config)
 {
-    struct lazy_lru *lazy = (struct lazy_lru *)policy;
-    spinlock_lock(&lazy->lru.keeper.lock);
-    lazy_lru_purge(lazy);
-    return &lazy->lru;
-}
-
-static bool lazy_lru_insert(struct policy *policy, node_id node, uint64_t hash)
-{
-    (void)hash;
-    struct lru *lru = lazy_lru_lock(policy);
-    lru_add(lru, node);
-    spinlock_unlock(&lru->keeper.lock);
-    return false;
-}
-
-static bool lazy_lru_renew(struct policy *policy, node_id node)
-{
-    struct lru *lru = lazy_lru_lock(policy);
-    bool held = lru_touch(lru, node);
-    spinlock_unlock(&lru->keeper.lock);
-    return held;
-}
-
-static bool lazy_lru_remove(struct policy *policy, node_id node)
-{
-    struct lru *lru = lazy_lru_lock(policy);
-    bool held = lru_drop(lru, node);
-    spinlock_unlock(&lru->keeper.lock);
-    return held;
-}
-
-static size_t lazy_lru_evict(struct policy *policy, node_id *victims, size_t wanted)
-{
-    struct lru *lru = lazy_lru_lock(policy);
-    size_t found = lru_take_oldest(lru, victims, wanted);
-    spinlock_unlock(&lru->keeper.lock);
-    return found;
+    struct lazy_lru *lazy = policy_allocate(&lazy_lru_type, sizeof *lazy);
+    if (!lazy)
+        return NULL;
+    list_keeper_init(&lazy->lru.keeper, config);
+    lazy->lru.catch_up = lazy_lru_purge;
+    return &lazy->lru.keeper.policy;
 }
 
 const struct policy_type lazy_lru_type = {
@@ -112,10 +73,10 @@ const struct policy_type lazy_lru_type = {
     .node_size = sizeof(struct list_node),
     .create = lazy_lru_create,
     .destroy = policy_free,
-    .insert = lazy_lru_insert,
+    .insert = lru_insert,
     .hit = lazy_lru_hit,
-    .renew = lazy_lru_renew,
-    .remove = lazy_lru_remove,
-    .evict = lazy_lru_evict,
+    .renew = lru_renew,
+    .remove = lru_remove,
+    .evict = lru_evict,
     .stats = list_keeper_stats,
 };
