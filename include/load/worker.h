@@ -4,6 +4,10 @@
 #include "load/conversation.h"
 #include "load/transport.h"
 
+enum {
+    WORKER_PRELOAD_DEPTH = 32 /* sets under way on a connection */
+};
+
 /* What all workers share. */
 struct crew {
     const struct settings *settings;
@@ -38,6 +42,9 @@ struct worker {
 bool worker_open(struct worker *worker, struct crew *crew, unsigned number,
                  struct endpoint *endpoint);
 void worker_close(struct worker *worker);
+
+/* Has epoll report input, and room for output while the connection is blocked. */
+bool worker_watch(struct worker *worker, struct connection *connection, int how);
 
 /* A thread's main function, for a struct worker. */
 void *worker_run(void *context);

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "cache/cache.h"
 
@@ -106,8 +107,10 @@ void survey_pick_items(const struct run *survey, struct number_list *items)
 
 void survey_pick_megabytes(const struct run *survey, struct number_list *megabytes)
 {
-    /* Up to a size that holds everything, with what slab classes waste. */
+    /* Up to a size that holds everything, with what slab classes waste, if this machine can. */
     uint64_t enough = (survey->size + survey->items * ITEM_OVERHEAD) / 4 * 5;
+    uint64_t machine = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE);
+    enough = MIN_OF(enough, machine / 4);
     for (uint64_t bytes = CACHE_LIMIT_MIN;; bytes *= 2) {
         pick(megabytes, bytes / MEGABYTE);
         if (bytes >= enough)
