@@ -14,7 +14,7 @@ dist_man_MANS =
 BUILT_SOURCES =
 CLEANFILES =
 TESTS =
-EXTRA_DIST = README.md include scripts conf doc t/e2e
+EXTRA_DIST = README.md include scripts conf debian doc t/e2e
 
 # A Check suite defines test_suite() (t/support/suite.h) and links with these.
 SUITE_LIBS = libsuite.a libbase.a $(CHECK_LIBS) -lm $(NO_LTO)
@@ -34,6 +34,17 @@ include src/workload/build.am
 include src/sim/build.am
 include src/load/build.am
 include t/stress/build.am
+include conf/build.am
+
+# The README links to the pages under doc/, so they keep that folder.
+doc_DATA = README.md
+install-data-local: install-conf
+	cd $(srcdir) && find doc -type f | while read -r page; do \
+	  $(MKDIR_P) "$(DESTDIR)$(docdir)/$${page%/*}" && \
+	  $(INSTALL_DATA) "$$page" "$(DESTDIR)$(docdir)/$$page" || exit; done
+
+uninstall-local: uninstall-conf
+	cd $(srcdir) && find doc -type f -exec rm -f '$(DESTDIR)$(docdir)/{}' ';'
 
 dist-hook:
 	find $(distdir) -name __pycache__ -prune -exec rm -rf {} +
