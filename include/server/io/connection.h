@@ -32,7 +32,8 @@ struct connection {
     struct reply *unsent; /* while SENDING */
     struct held_input input;
     int socket;
-    short watched; /* EV_READ, EV_WRITE or 0 */
+    bool throttled; /* the kernel takes little output that it cannot send at once */
+    short watched;  /* EV_READ, EV_WRITE or 0 */
     _Atomic enum connection_state state;
     enum exchange_next next; /* once the output has gone */
 

@@ -6,6 +6,7 @@
 #include <semaphore.h>
 #include <stdalign.h>
 
+#include "base/region.h"
 #include "server/io/connection.h"
 #include "server/workers.h"
 
@@ -25,9 +26,12 @@ struct worker {
     struct cache_session *session;
     struct executor *executor;
     struct event_base *base;
-    int64_t now; /* on the server's clock, as of this turn */
-    struct connection_queue ready, polling, paused;
-    char *slots;
+    int64_t now;                     /* on the server's clock, as of this turn */
+    struct connection_queue ready;   /* with new input */
+    struct connection_queue backlog; /* with replies to earlier input still to make or send */
+    struct connection_queue polling, paused;
+    bool congested; /* the last turn left some of the backlog unserved */
+    struct region slots;
     struct transfer_ring ring;
     _Atomic uint64_t counters[WORKERS_COUNTERS];
 
@@ -94,7 +98,7 @@ void worker_destroy(struct worker *worker);
 void worker_hand_over(struct worker *worker, struct connection *connection);
 void worker_wake(struct worker *worker);
 
-/* batch.c: serves each ready connection once. */
+/* batch.c: one turn. Serves each ready connection once, and a share of the backlog. */
 void batch_serve_ready(struct worker *worker);
 
 /* patrol.c: the nanoseconds between patrols, or 0 while none is needed. */

@@ -17,6 +17,10 @@ enum {
     /* A batch ends once its uploads have so much room. The next then finds their mappings free
      * and in the processor's cache, where all at once would each fault in a new one. */
     UPLOAD_BYTES = 256 << 10,
+    /* The backlog is served a few at a time, until a turn has written so much. So a new request
+     * waits about a millisecond for clients that have asked for gigabytes. */
+    BACKLOG_SHARES = 16,
+    BACKLOG_BYTES = 4 << 20,
 };
 
 /* One connection's part in a batch. */
@@ -29,6 +33,10 @@ struct share {
 };
 
 struct batch {
+    /* Of the whole turn. Whoever joins the backlog during it waits for the next. */
+    const struct connection *last_due; /* in the backlog; NULL once all have been served */
+    uint64_t written_before;
+
     size_t count;
     struct share shares[TRANSFERS_MAX];
     struct transfer transfers[TRANSFERS_MAX];
@@ -64,18 +72,36 @@ static bool open_window(struct worker *worker, struct share *share, char *slot)
     return result == INPUT_OK;
 }
 
-static void receive_all(struct worker *worker, struct batch *batch, struct connection_queue *due)
+static uint64_t written(const struct worker *worker)
+{
+    return load_relaxed(&worker->counters[WORKERS_BYTES_WRITTEN]);
+}
+
+static struct connection *next_due(const struct worker *worker, const struct batch *batch)
+{
+    if (!TAILQ_EMPTY(&worker->ready))
+        return TAILQ_FIRST(&worker->ready);
+    bool may_go_on = batch->last_due && written(worker) - batch->written_before < BACKLOG_BYTES;
+    return may_go_on ? TAILQ_FIRST(&worker->backlog) : NULL;
+}
+
+static void receive_all(struct worker *worker, struct batch *batch)
 {
     size_t reads = 0;
     size_t upload_room = 0;
     batch->count = 0;
-    while (batch->count < TRANSFERS_MAX && upload_room < UPLOAD_BYTES && !TAILQ_EMPTY(due)) {
-        struct connection *connection = TAILQ_FIRST(due);
+    while (batch->count < TRANSFERS_MAX && batch->count - reads < BACKLOG_SHARES &&
+           upload_room < UPLOAD_BYTES) {
+        struct connection *connection = next_due(worker, batch);
+        if (!connection)
+            break;
+        if (connection == batch->last_due)
+            batch->last_due = NULL;
         connection_enqueue(connection, NULL);
         struct share *share = &batch->shares[batch->count];
         share->connection = connection;
         share->transfer = NULL;
-        if (!open_window(worker, share, worker->slots + reads * WORKER_SLOT_STRIDE))
+        if (!open_window(worker, share, worker->slots.base + reads * WORKER_SLOT_STRIDE))
             continue;
         batch->count++;
         if (!share->window.room)
@@ -191,8 +217,6 @@ static void conclude(struct worker *worker, struct share *share)
         connection->next = exchange->next;
         consumed = exchange->next == EXCHANGE_CLOSE ? share->window.length : exchange->consumed;
         wanted = exchange->next == EXCHANGE_READ ? exchange->wanted : 0;
-        if (unlikely(exchange->next == EXCHANGE_CLOSE && worker->output.bytes.failed))
-            worker_count(worker, WORKERS_RESPONSE_OBJ_OOM, 1);
     }
     if (unlikely(!input_keep(&worker->inputs, &connection->input, &share->window, consumed))) {
         worker_count(worker, WORKERS_READ_BUF_OOM, 1);
@@ -225,24 +249,24 @@ static void empty_output(struct worker *worker)
     struct output *output = &worker->output;
     if (unlikely(output->bytes.length > BULKY_OUTPUT_BYTES))
         worker_note_bulk(worker);
-    if (unlikely(output->bytes.failed))
-        buffer_free(&output->bytes);
     output->bytes.length = 0;
     output->splice_count = 0;
 }
 
 void batch_serve_ready(struct worker *worker)
 {
-    /* A connection that becomes ready again waits until libevent has been asked for others. */
-    struct connection_queue due = TAILQ_HEAD_INITIALIZER(due);
-    while (!TAILQ_EMPTY(&worker->ready))
-        connection_enqueue(TAILQ_FIRST(&worker->ready), &due);
-
     struct batch batch;
-    while (!TAILQ_EMPTY(&due)) {
-        receive_all(worker, &batch, &due);
+    batch.last_due = TAILQ_LAST(&worker->backlog, connection_queue);
+    batch.written_before = written(worker);
+    while (next_due(worker, &batch)) {
+        /* Replies to new requests do not count, or they could starve the backlog. */
+        bool fresh = !TAILQ_EMPTY(&worker->ready);
+        receive_all(worker, &batch);
         execute_all(worker, &batch);
         send_all(worker, &batch);
         empty_output(worker);
+        if (fresh)
+            batch.written_before = written(worker);
     }
+    worker->congested = batch.last_due;
 }

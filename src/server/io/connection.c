@@ -43,7 +43,10 @@ static void on_ready(evutil_socket_t socket, short events, void *context)
 {
     (void)socket, (void)events;
     struct connection *connection = context;
-    connection_enqueue(connection, &connection->worker->ready);
+    struct worker *worker = connection->worker;
+    enum connection_state state = load_relaxed(&connection->state);
+    bool behind = state == CONNECTION_RESUMING || state == CONNECTION_SENDING;
+    connection_enqueue(connection, behind ? &worker->backlog : &worker->ready);
 }
 
 /* Events are level-triggered, so a connection that is left with input is reported again. */
@@ -89,7 +92,7 @@ void connection_enter(struct connection *connection, enum connection_state state
     case CONNECTION_LINGERING:
         break;
     case CONNECTION_RESUMING:
-        queue = &worker->ready;
+        queue = &worker->backlog;
         events = connection->watched;
         break;
     case CONNECTION_POLLING:

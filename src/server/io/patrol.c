@@ -1,6 +1,5 @@
 /* The limits that take time to break. A worker walks its connections once a second while any of
  * them is under such a limit, more often while uploads wait for memory, and otherwise never. */
-#include <sys/mman.h>
 #ifdef HAVE_JEMALLOC
 #include <jemalloc/jemalloc.h>
 #endif
@@ -130,7 +129,7 @@ static void give_memory_back(struct worker *worker)
     worker->bulky_at = 0;
     input_drop_spares(&worker->inputs);
     buffer_free(&worker->output.bytes);
-    madvise(worker->slots, WORKER_SLOTS_BYTES, MADV_DONTNEED);
+    region_discard(&worker->slots, 0, WORKER_SLOTS_BYTES);
 #ifdef HAVE_JEMALLOC
     /* jemalloc returns freed pages only in the course of later calls, which may never come. */
     mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);

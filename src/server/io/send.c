@@ -1,6 +1,8 @@
 #include "server/io/send.h"
 
 #include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/socket.h>
 
@@ -9,6 +11,7 @@
 enum {
     PIECES_MAX = 320,     /* a megabyte of links, and the text around them */
     TURN_BYTES = 1 << 20, /* after which the other connections come first */
+    THROTTLED_BYTES = 512 << 10,
     SEAL_BYTES = 4 * TLS_RECORD_BYTES,
 };
 
@@ -22,6 +25,9 @@ static bool seal(struct connection *connection, struct reply *reply)
 {
     struct worker *worker = connection->worker;
     struct tls_link *link = connection->tls;
+    /* Growing record by record would copy the ciphertext again and again. */
+    if (reply->splice_count && !link->sealed.length)
+        buffer_reserve(&link->sealed, SEAL_BYTES + TLS_RECORD_BYTES / 4);
     while (!reply_is_empty(reply) && tls_link_unsent(link) < SEAL_BYTES && !link->sent) {
         char gathered[TLS_RECORD_BYTES];
         char *copy = reply->splice_count ? gathered : NULL;
@@ -74,6 +80,16 @@ static ssize_t send_some(struct connection *connection, struct reply *reply, siz
     return sent < 0 ? -errno : sent;
 }
 
+/* The kernel would take megabytes for each client that does not read, and hundreds of them would
+ * use up the memory of all TCP sockets. Only under congestion, because a client that writes a long
+ * pipeline before it reads relies on that room. */
+static void throttle(struct connection *connection)
+{
+    connection->throttled = true;
+    setsockopt(connection->socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){THROTTLED_BYTES},
+               sizeof(int));
+}
+
 /* Sends until the socket is full or the turn is used up. Returns 0 or an errno. */
 static int send_directly(struct connection *connection, struct reply *reply)
 {
@@ -117,6 +133,12 @@ static void wait_for_room(struct connection *connection)
 
 bool send_begin(struct connection *connection, struct reply *reply, struct transfer *transfer)
 {
+    if (unlikely(connection->worker->congested) && connection->next == EXCHANGE_RESUME &&
+        !connection->throttled)
+        throttle(connection);
+    /* Beside the copying of a pinned value, a system call of its own costs little. */
+    if (reply->splice_count)
+        return false;
     if (connection->tls) {
         /* A failure is met again, and handled, in send_end(). */
         if (!seal(connection, reply) || !tls_link_unsent(connection->tls))
@@ -124,8 +146,7 @@ bool send_begin(struct connection *connection, struct reply *reply, struct trans
         *transfer = sealed_transfer(connection);
         return true;
     }
-    /* Beside the copying of a pinned value, a system call of its own costs nothing. */
-    if (reply->splice_count || reply->at == reply->end)
+    if (reply->at == reply->end)
         return false;
     *transfer = (struct transfer){.socket = connection->socket,
                                   .bytes = (char *)reply->bytes + reply->at,

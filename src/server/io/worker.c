@@ -5,7 +5,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -99,7 +98,7 @@ static void resume_uploads(struct worker *worker)
 static void serve(struct worker *worker)
 {
     while (!worker->stopping) {
-        bool may_sleep = set_timer(worker) && TAILQ_EMPTY(&worker->ready);
+        bool may_sleep = set_timer(worker) && TAILQ_EMPTY(&worker->backlog);
         event_base_loop(worker->base, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK));
         worker->now = clock_elapsed(worker->server->clock);
         balance_review(worker);
@@ -126,12 +125,8 @@ static struct event_base *create_event_base(void)
 /* On the worker's own thread, so that its memory is near its core. Sets errno on failure. */
 static bool equip(struct worker *worker)
 {
-    worker->slots =
-        mmap(NULL, WORKER_SLOTS_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (worker->slots == MAP_FAILED)
-        return false;
-    madvise(worker->slots, WORKER_SLOTS_BYTES, MADV_NOHUGEPAGE);
-    if ((worker->doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) < 0 ||
+    if (!region_reserve(&worker->slots, WORKER_SLOTS_BYTES) ||
+        (worker->doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) < 0 ||
         !(worker->session = cache_session_create(worker->server->cache)) ||
         !(worker->executor = executor_create(worker->server, worker->session)) ||
         !(worker->base = create_event_base()))
@@ -190,9 +185,9 @@ struct worker *worker_start(struct workers *workers, unsigned index)
         .workers = workers,
         .server = workers->server,
         .ready = TAILQ_HEAD_INITIALIZER(worker->ready),
+        .backlog = TAILQ_HEAD_INITIALIZER(worker->backlog),
         .polling = TAILQ_HEAD_INITIALIZER(worker->polling),
         .paused = TAILQ_HEAD_INITIALIZER(worker->paused),
-        .slots = MAP_FAILED,
         .inputs.budget = &workers->uploads,
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .arrivals = TAILQ_HEAD_INITIALIZER(worker->arrivals),
@@ -238,8 +233,7 @@ void worker_destroy(struct worker *worker)
         executor_destroy(worker->executor);
     if (worker->doorbell >= 0)
         close(worker->doorbell);
-    if (worker->slots != MAP_FAILED)
-        munmap(worker->slots, WORKER_SLOTS_BYTES);
+    region_destroy(&worker->slots);
     pthread_mutex_destroy(&worker->lock);
     free(worker);
 }
