@@ -29,12 +29,12 @@ def wakeups(task):
 
 def owners(server, clients):
     """For each client, the epoll descriptor that watches it: each worker has its own."""
+    descriptor = {address: name.split(":")[0]
+                  for name, address in server.stats("conns").items() if name.endswith(":addr")}
     watcher = {}
     for info in pathlib.Path(f"/proc/{server.process.pid}/fdinfo").iterdir():
         with contextlib.suppress(FileNotFoundError):
             watcher |= dict.fromkeys(re.findall(r"^tfd: +(\d+)", info.read_text(), re.M), info.name)
-    descriptor = {address: name.split(":")[0]
-                  for name, address in clients[0].stats("conns").items() if name.endswith(":addr")}
     return [watcher.get(descriptor["tcp:%s:%d" % client.socket.getsockname()])
             for client in clients]
 
@@ -160,6 +160,22 @@ def test_a_deep_pipeline_does_not_starve_another_client(start, io):
         assert int(greedy.get(b"n")) == depth
 
 
+def test_a_new_request_goes_ahead_of_a_crowd_that_has_asked_for_much(start):
+    server = start("-t", 1)
+    value = noise(300_000)
+    with server.connect() as modest, crowd(server.connect, 40) as greedy:
+        modest.set(b"k", value)
+        for client in greedy:
+            client.get(b"absent")
+        requests = b"get k\r\nget k\r\nincr turns 1 noreply\r\n"
+        modest.set(b"turns", b"0")
+        serve_in_one_turn(server, [*greedy, modest], [requests] * 40 + [b"incr turns 0\r\n"])
+        assert modest.line() == b"0\r\n"
+        for client in greedy:
+            client.expect(b"", hit_reply(b"k", value) * 2)
+        harness.wait_until(lambda: modest.get(b"turns") == b"40", "the backlog to be served")
+
+
 def test_bytes_and_connections_are_counted_exactly(start):
     request = set_request(b"k", noise(200_000)) + b"get k\r\n"
     reply = b"STORED\r\n" + hit_reply(b"k", noise(200_000))
@@ -186,6 +202,25 @@ def test_workers_are_pinned_within_the_allowed_cores(start):
     assert cores_of_workers(start()) == [[core] for core in allowed]
     confined = start("-t", 3, preexec_fn=lambda: os.sched_setaffinity(0, allowed[-1:]))
     assert cores_of_workers(confined) == [allowed[-1:]] * 3
+
+
+def test_a_busy_worker_passes_a_connection_to_an_idle_one(start):
+    """A turn in which the test clock jumps counts as a long one."""
+    server = start("-t", 2, "-o", "debug_clock")
+    with crowd(server.connect, 4) as clients:
+        for client in clients:
+            client.set(b"k", b"v")
+        before = owners(server, clients)
+        crowded = max(before, key=before.count)
+        pair = [client for client, owner in zip(clients, before) if owner == crowded][:2]
+
+        def parted():
+            serve_in_one_turn(server, pair, [b"debugtime 100\r\n"] * 2)
+            assert [client.line() for client in pair] == [b"OK\r\n"] * 2
+            return len(set(owners(server, pair))) == 2
+
+        harness.wait_until(parted, "one of the two to move")
+        assert [client.get(b"k") for client in clients] == [b"v"] * 4
 
 
 def test_every_worker_gets_connections_and_sleeps_while_they_are_idle(start):

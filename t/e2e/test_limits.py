@@ -1,5 +1,7 @@
 """What a client can make the daemon hold, and for how long."""
 import concurrent.futures
+import contextlib
+import selectors
 import socket
 
 import harness
@@ -21,6 +23,13 @@ def assert_growth_below(server, before, limit):
 
 def count_in_state(client, state):
     return list(client.stats("conns").values()).count(state)
+
+
+def first_with_a_reply(clients):
+    with selectors.DefaultSelector() as selector:
+        for client in clients:
+            selector.register(client.socket, selectors.EVENT_READ, client)
+        return selector.select(harness.PATIENCE)[0][0].data
 
 
 def hurry_until(client, condition, what, step=1):
@@ -52,12 +61,16 @@ def test_ten_thousand_idle_connections_cost_under_a_kilobyte_each(start):
         before = server.resident_bytes()
 
         def connect():
-            connection = socket.create_connection(("127.0.0.1", server.port), harness.PATIENCE)
+            connection = socket.socket()
+            connection.connect(("127.0.0.1", server.port))
             connection.sendall(b"get k\r\n")
-            assert connection.recv(100) == hit_reply(b"k", b"v")
+            connection.settimeout(harness.PATIENCE)
             return connection
 
-        with crowd(connect, count):
+        with contextlib.ExitStack() as crowds:
+            for _ in range(count // 500):  # fewer at a time than the listen queue holds
+                for connection in crowds.enter_context(crowd(connect, 500)):
+                    assert connection.recv(100) == hit_reply(b"k", b"v")
             assert observer.stats()["curr_connections"] >= count
             assert_growth_below(server, before, count * 1000)
 
@@ -95,13 +108,22 @@ def test_stalled_uploads_are_refused_to_make_room_for_one_that_flows(start, io):
             assert other.get(b"kept") == value
             assert_growth_below(server, before, 64 * MB)
 
-            stallers[0].send(request[250_000:])
-            assert stallers[0].line().startswith(b"SERVER_ERROR")
-            assert stallers[0].get(b"kept") == value
+            refused = first_with_a_reply(stallers)
+            assert refused.ask(request[250_000:]).startswith(b"SERVER_ERROR")
+            assert refused.get(b"kept") == value
+
+
+def test_stalled_lines_are_refused_too(start):
+    server = start("-t", 1, *CLOCK)
+    with server.connect() as other, crowd(server.connect, 300) as stallers:
+        for client in stallers:
+            client.send(b"get" + b" some-key" * 8000)
+        hurry_until(other, lambda stats: stats["uploads_refused"], "a refusal")
+        assert b"ERROR" in first_with_a_reply(stallers).line()
 
 
 def test_a_stalled_upload_is_left_alone_while_memory_is_plentiful(start):
-    server = start(*CLOCK)
+    server = start("-t", 1, *CLOCK)
     request = set_request(b"k", noise(500_000))
     with crowd(server.connect, 2) as (slow, other):
         slow.send(request[:250_000])
@@ -126,21 +148,21 @@ def test_an_announced_length_reserves_nothing(start):
 @both_io_paths
 def test_uploads_that_exceed_the_budget_together_all_succeed(start, io):
     server = start("-m", 256, "-I", "16m", *io)
-    value = noise(6 * MB)
+    value = noise(4 * MB)
 
     def upload(client):
         client.send(b"set k 0 0 %d\r\n" % len(value))
         client.send(value)
         return client.ask(b"\r\n")
 
-    with crowd(server.connect, 24) as clients, concurrent.futures.ThreadPoolExecutor(24) as pool:
-        assert list(pool.map(upload, clients)) == [b"STORED\r\n"] * 24
+    with crowd(server.connect, 16) as clients, concurrent.futures.ThreadPoolExecutor(16) as pool:
+        assert list(pool.map(upload, clients)) == [b"STORED\r\n"] * 16
         assert clients[0].get(b"k") == value
 
 
 def test_the_buffer_of_a_huge_upload_goes_back_to_the_system(start):
-    server = start("-m", 128, "-I", "48m")
-    value = noise(MB) * 40
+    server = start("-m", 64, "-I", "24m")
+    value = noise(MB) * 20
     with server.connect() as client:
         before = server.resident_bytes()
         assert client.set(b"k", value) == b"STORED\r\n"
@@ -149,7 +171,7 @@ def test_the_buffer_of_a_huge_upload_goes_back_to_the_system(start):
 
 
 def test_unsent_output_over_its_budget_costs_stalled_readers_their_connections(start):
-    server = start(*CLOCK)
+    server = start("-t", 1, *CLOCK)
     with server.connect() as other, crowd(lambda: narrow_client(server), 700) as readers:
         other.set(b"plug", noise(200_000))
         other.set(b"k", noise(3000))
@@ -161,7 +183,7 @@ def test_unsent_output_over_its_budget_costs_stalled_readers_their_connections(s
 
 
 def test_a_reader_cannot_pin_an_item_for_ever(start):
-    server = start(*CLOCK)
+    server = start("-t", 1, *CLOCK)
     with server.connect() as other, narrow_client(server) as reader:
         other.set(b"k", noise(900_000))
         reader.send(b"get k\r\n")

@@ -42,8 +42,8 @@ struct worker {
 
     bool patrol_wanted; /* a time limit is running, or there is memory to give back */
     int64_t patrolled_at;
-    int64_t bulky_at; /* when a turn last needed much memory; 0 once that is given back */
-    int64_t measured_cpu;
+    int64_t bulky_at;   /* when a turn last needed much memory; 0 once that is given back */
+    int64_t busy_nanos; /* in turns, since measured_at */
 
     struct input_pool inputs;
     struct output output;

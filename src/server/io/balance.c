@@ -1,23 +1,22 @@
-/* Spreads connections by load. A worker's busyness is the share of a core that it has used lately,
- * so a turn pays for one comparison and no clock. */
-#include <time.h>
-
+/* Spreads connections by load. A worker's busyness is the share of recent time that it has spent in
+ * turns, waiting for a core included. Turns are shorter than the clock's ticks, so that share is a
+ * sample: the ticks that fell within one. */
 #include "server/io/worker.h"
 
-#define PERIOD (100 * NANOS_PER_MILLI)
+#define PERIOD (200 * NANOS_PER_MILLI)
 
 enum {
     /* A fully busy worker's connections count so many times more than an idle worker's. A weight,
      * and not a ranking, keeps a burst of new connections from all going to one worker. */
     BUSY_WEIGHT = 4,
-    OVERLOADED = WORKER_FULLY_BUSY * 7 / 10,
+    OVERLOADED = WORKER_FULLY_BUSY * 6 / 10,
     WORTH_A_MOVE = WORKER_FULLY_BUSY * 3 / 10,
 };
 
 static unsigned busyness_of(const struct worker *worker, int64_t now)
 {
     /* A worker that sleeps does not measure. */
-    bool fresh = now - load_relaxed(&worker->measured_at) < 3 * PERIOD;
+    bool fresh = now - load_relaxed(&worker->measured_at) < 2 * PERIOD;
     return fresh ? load_relaxed(&worker->busyness) : 0;
 }
 
@@ -40,12 +39,9 @@ struct worker *balance_choose(const struct workers *workers)
 
 static unsigned measure(struct worker *worker, int64_t elapsed)
 {
-    struct timespec time;
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-    int64_t cpu = time.tv_sec * NANOS_PER_SECOND + time.tv_nsec;
-    int64_t share = (cpu - worker->measured_cpu) / (elapsed / WORKER_FULLY_BUSY);
-    unsigned busyness = MIN_OF(share, WORKER_FULLY_BUSY);
-    worker->measured_cpu = cpu;
+    unsigned busyness =
+        MIN_OF(worker->busy_nanos / (elapsed / WORKER_FULLY_BUSY), WORKER_FULLY_BUSY);
+    worker->busy_nanos = 0;
     store_relaxed(&worker->busyness, busyness);
     store_relaxed(&worker->measured_at, worker->now);
     return busyness;

@@ -95,19 +95,29 @@ static void resume_uploads(struct worker *worker)
     }
 }
 
+static bool patrol_is_due(const struct worker *worker)
+{
+    /* The clock is coarse: without the margin, a timer could ring just too early. */
+    int64_t period = patrol_period(worker);
+    return period && worker->now - worker->patrolled_at >= period - period / 4;
+}
+
 static void serve(struct worker *worker)
 {
+    const struct clock *clock = worker->server->clock;
     while (!worker->stopping) {
-        bool may_sleep = set_timer(worker) && TAILQ_EMPTY(&worker->backlog);
+        /* A patrol follows a fresh look at the sockets. The wait that SIGSTOP interrupts reports
+         * none, and clients would be blamed for the time that the process stood still. */
+        bool patrols = patrol_is_due(worker);
+        bool may_sleep = !patrols && set_timer(worker) && TAILQ_EMPTY(&worker->backlog);
         event_base_loop(worker->base, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK));
-        worker->now = clock_elapsed(worker->server->clock);
+        int64_t began = worker->now = clock_elapsed(clock);
         balance_review(worker);
         batch_serve_ready(worker);
-        /* The clock is coarse: without the margin, a timer could ring just too early. */
-        int64_t period = patrol_period(worker);
-        if (period && worker->now - worker->patrolled_at >= period - period / 4)
+        if (patrols)
             patrol_run(worker);
         resume_uploads(worker);
+        worker->busy_nanos += clock_elapsed(clock) - began;
     }
 }
 
