@@ -9,6 +9,9 @@
  * size of a value that the caller has pinned in order to replace it. */
 node_id supply_chunk(struct cache_session *session, struct slab_class *class, int64_t own_pin);
 
+/* The same for so many links, joined into a chain. Returns its head. */
+node_id supply_chain(struct cache_session *session, uint32_t links, int64_t own_pin);
+
 /* The room in the budget that upkeep keeps ready for the classes that are gaining pages. */
 int64_t supply_reserve(const struct cache *cache);
 

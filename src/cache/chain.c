@@ -1,5 +1,9 @@
 #include "cache/chain.h"
 
+enum {
+    GUESSED_LINKS = 16
+};
+
 static int64_t chain_bytes(const struct cache *cache, node_id head)
 {
     const struct item *item = (const struct item *)pool_chunk(&cache->pool, head);
@@ -24,7 +28,12 @@ void chain_free(struct cache_session *session, node_id head)
     struct slab_class *class = &cache->slabs.classes[cache->slabs.chained];
     node_id links[MAGAZINE_SIZE];
     size_t count = 0;
-    for (node_id link = chain_trailer(cache, head)->next; link;) {
+    uint32_t left = chain_trailer(cache, head)->length / LINK_PAYLOAD + 1;
+    for (node_id link = chain_trailer(cache, head)->next; link; left--) {
+        /* Links mostly have consecutive ids, so those ahead can be guessed. */
+        if (count % GUESSED_LINKS == 0)
+            for (uint32_t ahead = 1; ahead < MIN_OF(left, GUESSED_LINKS); ahead++)
+                __builtin_prefetch(chain_trailer(cache, link + ahead), 1);
         struct trailer *trailer = chain_trailer(cache, link);
         race_point();
         trailer->head = NODE_NONE;

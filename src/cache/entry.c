@@ -18,8 +18,10 @@ void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t 
         key = copy;
 #endif
         hashes[at] = hash_bytes(key, length, cache->index.seed);
-        index_prefetch(&cache->index, hashes[at]);
     }
+    /* In a loop of their own, so that their page walks overlap. */
+    for (size_t at = 0; at < count; at++)
+        index_prefetch(&cache->index, hashes[at]);
 }
 
 bool entry_find_node(const struct cache *cache, uint64_t hash, node_id node, struct entry *entry)

@@ -29,7 +29,8 @@ static uint64_t entries_at(uint64_t rows, unsigned load)
 
 static uint32_t rows_for(const struct index *index, uint64_t entries)
 {
-    return MIN_OF(entries / entries_at(index->shard_count, LOAD_SHRUNK) + 1, index->max_rows);
+    uint64_t rows = entries / index->shard_count * 16 / LOAD_SHRUNK / BUCKET_SLOTS + 1;
+    return MIN_OF(rows, index->max_rows);
 }
 
 static size_t row_bytes(const struct index *index)

@@ -13,7 +13,7 @@ node_id magazine_take(struct magazine *magazine, struct slabs *slabs, struct sla
         count = slab_take_chunks(slabs, class, magazine->free, load_relaxed(&class->batch));
     node_id node = count ? magazine->free[--count] : NODE_NONE;
     store_relaxed(&magazine->free_count, count);
-    if (count) {
+    if (count && class->id != slabs->chained) {
         const char *next = pool_chunk(slabs->pool, magazine->free[count - 1]);
         for (uint32_t at = 0; at < MIN_OF(class->chunk_size, PREFETCH_BYTES); at += CACHE_LINE)
             __builtin_prefetch(next + at, 1);

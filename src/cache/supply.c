@@ -1,5 +1,6 @@
 #include <sched.h>
 
+#include "cache/chain.h"
 #include "cache/reclaim.h"
 
 enum {
@@ -113,4 +114,31 @@ node_id supply_chunk(struct cache_session *session, struct slab_class *class, in
             sched_yield();
         }
     }
+}
+
+/* Links come in batches, so that the misses on their trailers overlap. */
+node_id supply_chain(struct cache_session *session, uint32_t links, int64_t own_pin)
+{
+    struct cache *cache = session->cache;
+    struct slab_class *class = &cache->slabs.classes[cache->slabs.chained];
+    node_id head = NODE_NONE, last = NODE_NONE;
+    while (links) {
+        node_id batch[MAGAZINE_SIZE];
+        uint32_t wanted = MIN_OF(links, MAGAZINE_SIZE), count = 0;
+        while (count < wanted && (batch[count] = supply_chunk(session, class, own_pin)))
+            count++;
+        for (uint32_t at = 0; at < count; at++)
+            __builtin_prefetch(chain_trailer(cache, batch[at]), 1);
+        for (uint32_t at = 0; at < count; last = batch[at++])
+            chain_add_link(cache, last, batch[at]);
+        if (count && !head)
+            head = batch[0];
+        if (count < wanted) {
+            if (head)
+                chain_free(session, head);
+            return NODE_NONE;
+        }
+        links -= count;
+    }
+    return head;
 }

@@ -198,30 +198,22 @@ static void keep_room_for_chain(struct cache *cache, struct slab_class *class, u
 static node_id build_chain(struct writer *writer, const struct draft *draft, int64_t own_pin)
 {
     struct cache *cache = writer->session->cache;
-    struct slab_class *class = writer->spare_class;
-    node_id head = supply_chunk(writer->session, class, own_pin);
+    uint32_t used = item_prefix_size(writer->key->length, draft->flags);
+    node_id head = supply_chain(writer->session, chain_links(used + draft_length(draft)), own_pin);
     if (!head)
         return NODE_NONE;
-    chain_add_link(cache, NODE_NONE, head);
-    chain_trailer(cache, head)->length = draft_length(draft);
-    write_key(writer, pool_chunk(&cache->pool, head));
+    char *chunk = pool_chunk(&cache->pool, head);
+    link_trailer(chunk)->length = draft_length(draft);
+    write_key(writer, chunk);
 
-    node_id last = head;
-    uint32_t used = item_prefix_size(writer->key->length, draft->flags);
     for (const struct part *part = draft->parts; part < draft->parts + 2; part++) {
         for (uint32_t offset = 0, piece; offset < part->length; offset += piece, used += piece) {
             if (used == LINK_PAYLOAD) {
-                node_id link = supply_chunk(writer->session, class, own_pin);
-                if (!link) {
-                    chain_free(writer->session, head);
-                    return NODE_NONE;
-                }
-                chain_add_link(cache, last, link);
-                last = link;
+                chunk = pool_chunk(&cache->pool, link_trailer(chunk)->next);
                 used = 0;
             }
             piece = MIN_OF(part->length - offset, LINK_PAYLOAD - used);
-            write_part(writer, part, offset, pool_chunk(&cache->pool, last) + used, piece);
+            write_part(writer, part, offset, chunk + used, piece);
         }
     }
     return head;
