@@ -12,8 +12,9 @@
 #include <jemalloc/jemalloc.h>
 
 /* What jemalloc keeps for later is resident, and so is taken from the items. Two arenas are enough
- * for the little that is allocated here, and freed pages go back to the system at once. */
-const char *malloc_conf = "narenas:2,dirty_decay_ms:0,muzzy_decay_ms:0,thp:never";
+ * for the little that is allocated here, and freed pages go back to the system within a second.
+ * Not at once: each large buffer would then be faulted in anew. */
+const char *malloc_conf = "narenas:2,dirty_decay_ms:1000,muzzy_decay_ms:0,thp:never";
 #endif
 
 static const char libraries[] =
