@@ -81,7 +81,7 @@ def service(unit, folder, configuration):
             for word in unit["ExecStart"][-1].split()]
     pathlib.Path(argv[-1]).write_text(configuration)
     user = {}
-    if os.geteuid() == 0 and unit["User"][-1] != "root":
+    if os.geteuid() == 0 and unit["User"][-1]:
         user = {"user": NOBODY.pw_uid, "group": NOBODY.pw_gid, "extra_groups": []}
     for file in folder.iterdir():
         file.chmod(0o755)
@@ -144,6 +144,7 @@ def test_the_drop_in_follows_memcacheds_configuration(folder):
         -m 64
         -u nobody
         -s {folder}/memcached.sock
+        -a 770
         -P {folder}/memcached.pid"""
     with service(settings(UNIT, DROP_IN), folder, configuration) as process:
         connection = socket.socket(socket.AF_UNIX)
@@ -152,4 +153,5 @@ def test_the_drop_in_follows_memcacheds_configuration(folder):
             assert client.stats()["pid"] == process.pid
         assert int((folder / "memcached.pid").read_text()) == process.pid
         assert (folder / "memcached.sock").stat().st_uid == (os.geteuid() or NOBODY.pw_uid)
+        assert (folder / "memcached.sock").stat().st_mode & 0o777 == 0o770
         assert not (folder / "memcached.log").exists()
