@@ -1,7 +1,8 @@
 /* Many threads make every kind of call on a few hot keys and many cold ones, while time passes, the
  * sizes of values shift, the limit changes and flushes come. Then the history is checked.
  *
- * NBQ_STRESS is the number of histories for each test, and NBQ_SEED the first one's seed. */
+ * NBQ_STRESS is the number of histories for each test, NBQ_SEED the first one's seed, and
+ * NBQ_POLICY the one policy to try. A seed fixes the choices, but not the threads' timing. */
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdlib.h>
@@ -221,15 +222,16 @@ static void check_histories(int policy, bool full)
         free(events);
         ck_assert_msg(!verdict.fault, "%s, seed %" PRIu64 ": %s", policy_types[policy]->name, seed,
                       verdict.fault);
+        assert_coverage(full);
+        ck_assert_uint_gt(verdict.overlapped, 0);
+        fixture_audit();
         printf("history %s seed %" PRIu64 " events %zu overlapped %" PRIu64 " retries %" PRIu64
                " evictions %" PRIu64 " pages %" PRIu64 " rescues %" PRIu64 " resizes %" PRIu64 "\n",
                policy_types[policy]->name, seed, recorder_event_count(), verdict.overlapped,
                counter(CACHE_READ_RETRIES), counter(CACHE_EVICTIONS), counter(CACHE_SLABS_MOVED),
                counter(CACHE_REASSIGN_RESCUES), current_stats().index_resizes);
         fflush(stdout);
-        ck_assert_uint_gt(verdict.overlapped, 0);
-        assert_coverage(full);
-        fixture_close();
+        cache_destroy(cache);
     }
     ck_assert(run.index_shrank || !full);
 }
@@ -249,10 +251,17 @@ END_TEST
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("linearizability");
+    int first = 0, end = POLICY_COUNT;
+    const char *name = getenv("NBQ_POLICY");
+    if (name) {
+        while (first < POLICY_COUNT && policy_types[first] != policy_find(name))
+            first++;
+        end = MIN_OF(first + 1, POLICY_COUNT);
+    }
     tcase_add_loop_test(suite_add_case(suite, "full"),
-                        a_full_cache_loses_only_what_it_reports_as_evicted, 0, POLICY_COUNT);
-    /* The policy decides nothing while there is room, so a short run tries two. */
-    tcase_add_loop_test(suite_add_case(suite, "roomy"), a_cache_with_room_loses_nothing, 0,
-                        getenv("NBQ_STRESS") ? POLICY_COUNT : 2);
+                        a_full_cache_loses_only_what_it_reports_as_evicted, first, end);
+    /* The policy decides nothing while there is room, so a short run tries one. */
+    tcase_add_loop_test(suite_add_case(suite, "roomy"), a_cache_with_room_loses_nothing, first,
+                        getenv("NBQ_STRESS") ? end : MIN_OF(first + 1, end));
     return suite;
 }
