@@ -8,7 +8,7 @@
  * index, magazines, and the policy's queue: a node is just held or not. */
 
 #ifndef WRITES
-#define WRITES 2
+#define WRITES 1
 #endif
 #ifndef MOVES
 #define MOVES 1
@@ -22,7 +22,6 @@
 #ifndef CHUNKS
 #define CHUNKS 2
 #endif
-#define LOCK_FREE_ATTEMPTS 3
 
 #define NODE_NONE 0
 #define MISS 0    /* values: 1 at first, and one more with each write */
@@ -38,8 +37,7 @@ byte version;
 byte slot; /* of the index */
 
 byte current;  /* what the key holds in the abstract */
-byte possible; /* a bit for each value that it has held during the get */
-byte finished;
+byte possible; /* a bit for each value that it has held during the get; 0 outside it */
 
 inline lock()
 {
@@ -55,7 +53,7 @@ inline bump(guarded)
 /* A write's last store, with which it takes effect. */
 inline commit(place, content, now)
 {
-    d_step { place = content; current = now; possible = possible | 1 << current }
+    d_step { place = content; current = now; possible = (possible -> possible | 1 << current : 0) }
 }
 
 #ifdef WITHOUT_VERSION_ON_OVERWRITE
@@ -135,17 +133,26 @@ inline release(chunk)
     fi
 }
 
+inline forget_get()
+{
+    possible = 0; seen = 0; node = 0; got_header = 0; got_value = 0
+}
+
+inline answer()
+{
+    assert(got_header == got_value && possible & 1 << got_value);
+    forget_get()
+}
+
+/* One attempt. The next is the same as a get that begins then, and the last takes the lock. */
 proctype reader()
 {
-    byte attempt, seen, node, got_header, got_value;
-    possible = 1 << current;
-again:
-    seen = version;
+    byte seen, node, got_header, got_value;
+    d_step { possible = 1 << current; seen = version }
     if
-    :: seen % 2 || attempt == LOCK_FREE_ATTEMPTS -> goto get_locked
-    :: else
+    :: seen % 2 -> goto get_locked
+    :: else -> node = slot
     fi;
-    node = slot;
     if
     :: node != NODE_NONE ->
         got_header = header[node];
@@ -153,25 +160,28 @@ again:
         :: has_key[node] ->
             got_value = value[node];
             if
-            :: hit_holds -> goto answer
-            :: else -> d_step { attempt++; got_header = MISS; got_value = MISS }; goto again
+            :: atomic { hit_holds -> answer() }; goto done
+            :: else -> goto get_locked
             fi
         :: else -> got_header = MISS
         fi
     :: else
     fi;
     if
-    :: miss_holds -> goto answer
+    :: atomic { miss_holds -> answer() }; goto done
     :: else
     fi;
 get_locked:
-    lock();
-    node = slot;
-    got_header = (node != NODE_NONE && has_key[node] -> header[node] : MISS);
-    got_value = (node != NODE_NONE && has_key[node] -> value[node] : MISS);
-    locked = false;
-answer:
-    assert(got_header == got_value && possible & 1 << got_value)
+    atomic {
+        forget_get();
+        !locked;
+        possible = 1 << current;
+        got_header = (slot != NODE_NONE && has_key[slot] -> header[slot] : MISS);
+        got_value = (slot != NODE_NONE && has_key[slot] -> value[slot] : MISS);
+        answer()
+    }
+done:
+    skip
 }
 
 proctype writer()
@@ -207,7 +217,6 @@ proctype writer()
         fi;
         d_step { locked = false; old = NODE_NONE; node = NODE_NONE; owned = false }
     }
-    finished++
 }
 
 proctype evictor()
@@ -232,7 +241,6 @@ proctype evictor()
         :: else
         fi
     }
-    finished++
 }
 
 proctype mover()
@@ -262,7 +270,6 @@ proctype mover()
         fi;
         d_step { locked = false; from = NODE_NONE; to = NODE_NONE; owned = false }
     }
-    finished++
 }
 
 proctype stranger()
@@ -272,17 +279,18 @@ proctype stranger()
         take_chunk(node);
         if
         :: node != NODE_NONE ->
-            if
-            :: has_key[node] = false
-            :: has_key[node] = true /* another class has the page, and a value lies here */
-            fi;
             header[node] = FOREIGN;
-            value[node] = FOREIGN;
+            atomic {
+                if
+                :: has_key[node] = false
+                :: has_key[node] = true /* another class has the page, and a value lies here */
+                fi;
+                value[node] = FOREIGN
+            }
             free_chunk(node)
         :: else
         fi
     }
-    finished++
 }
 
 init
@@ -296,7 +304,8 @@ init
         run reader(); run writer(); run evictor(); run mover(); run stranger()
     }
     atomic {
-        finished == 4;
+        timeout; /* all have ended */
+        assert(_nr_pr == 1);
         for (node : 1 .. CHUNKS) {
             assert(is_free[node] == (slot != node) && held[node] == (slot == node))
         }

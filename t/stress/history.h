@@ -71,6 +71,7 @@ bool history_only_reads(const struct event *event);
 struct verdict {
     const char *fault;   /* NULL: linearizable */
     uint64_t overlapped; /* events that began while another on their key was under way */
+    uint64_t guesses;    /* the work of the search */
 };
 
 /* Sorts the events. Prints those that led to a fault on `log`, unless that is NULL. */

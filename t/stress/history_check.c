@@ -1,6 +1,6 @@
-/* Searches for an order of each key's events, by Lowe's just-in-time linearization: it goes through
- * the starts and ends in time, and keeps every guess at the key's state and at which of the open
- * events have taken effect. */
+/* Searches for an order of each key's events, as Wing and Gong do, with Lowe's memory of the states
+ * that have been tried. It goes depth first and tries the order of the events' ends first, which is
+ * nearly right, so a score of threads that wait for one lock cost little. */
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,138 +11,85 @@
 
 enum {
     OPEN_MAX = 64,
-    GUESSES_MAX = 1 << 18,
-    TABLE_SIZE = 2 * GUESSES_MAX,
+    GUESSES_MAX = 1 << 22,
     EVENTS_SHOWN = 40,
 };
 
 #define TOO_WIDE "too many events on one key overlap for the checker to decide"
 
-struct guess {
-    struct version state;
-    uint64_t done; /* a bit for each open event */
+/* The events that are open when one of them ends, in the order of their ends. */
+struct step {
+    unsigned count;
+    struct open_event {
+        const struct event *event;
+        uint64_t bit; /* that no other open event has */
+    } open[OPEN_MAX];
 };
 
-_Static_assert(sizeof(struct guess) == 48, "no padding");
+/* The key's state before a step, and the open events that have taken effect. It has no padding. */
+struct guess {
+    struct version state;
+    uint64_t done;
+    uint64_t step;
+};
 
 struct search {
-    const struct event *open[OPEN_MAX];
-    uint64_t open_mask;
-    struct guess *guesses; /* distinct */
-    size_t count;
-    uint64_t *table; /* generation << 32 | place in `guesses` */
-    uint64_t generation;
+    struct step now, *steps;
+    size_t step_count, step_capacity;
+    struct guess *guesses; /* all that were ever added, each once */
+    uint32_t *untried;     /* a stack of places in `guesses` */
+    uint32_t *table;       /* those places plus 1, by hash; twice `capacity` long */
+    size_t count, untried_count, capacity;
     struct verdict verdict;
 };
 
-static void add_guess(struct search *search, struct guess guess)
+static void *resized(void *array, size_t bytes)
 {
-    size_t at = hash_bytes(&guess, sizeof guess, 0) % TABLE_SIZE;
-    for (; search->table[at] >> 32 == search->generation; at = (at + 1) % TABLE_SIZE) {
-        const struct guess *known = &search->guesses[(uint32_t)search->table[at]];
-        if (known->done == guess.done && !memcmp(&known->state, &guess.state, sizeof guess.state))
-            return;
-    }
-    if (search->count == GUESSES_MAX) {
-        search->verdict.fault = TOO_WIDE;
-        return;
-    }
-    search->table[at] = search->generation << 32 | search->count;
-    search->guesses[search->count++] = guess;
-}
-
-static bool is_expired(const struct version *state, cache_time now)
-{
-    return state->expires != CACHE_NEVER && state->expires <= now;
-}
-
-/* Adds the guesses in which an open event comes next. Returns true if it only looked at the state:
- * then nothing is lost by putting it first, and other orders need not be tried. */
-static bool try_next(struct search *search, struct guess guess, unsigned slot)
-{
-    const struct event *event = search->open[slot];
-    guess.done |= UINT64_C(1) << slot;
-    struct guess kept = guess, expired = {.done = guess.done};
-    bool explains = !is_expired(&guess.state, event->earliest) && history_apply(event, &kept.state);
-    if (explains)
-        add_guess(search, kept);
-    if (is_expired(&guess.state, event->latest) && history_apply(event, &expired.state))
-        add_guess(search, expired);
-    return explains && history_only_reads(event);
-}
-
-static void close_event(struct search *search, unsigned slot)
-{
-    uint64_t bit = UINT64_C(1) << slot;
-    size_t count = search->count;
-    search->generation++;
-    search->count = 0;
-    for (size_t at = 0; at < count; at++)
-        add_guess(search, search->guesses[at]);
-
-    for (size_t at = 0; at < search->count && !search->verdict.fault; at++) {
-        struct guess guess = search->guesses[at];
-        uint64_t left = guess.done & bit ? 0 : search->open_mask & ~guess.done, writers = 0;
-        for (; left; left &= left - 1) {
-            if (!history_only_reads(search->open[__builtin_ctzll(left)]))
-                writers |= left & -left;
-            else if (try_next(search, guess, __builtin_ctzll(left)))
-                break;
-        }
-        for (writers = left ? 0 : writers; writers; writers &= writers - 1)
-            try_next(search, guess, __builtin_ctzll(writers));
-    }
-
-    count = 0;
-    for (size_t at = 0; at < search->count; at++)
-        if (search->guesses[at].done & bit) {
-            search->guesses[count] = search->guesses[at];
-            search->guesses[count++].done &= ~bit;
-        }
-    search->count = count;
-    search->open_mask &= ~bit;
-    if (!count && !search->verdict.fault)
-        search->verdict.fault = "no order of a key's events explains their replies";
+    array = realloc(array, bytes);
+    if (!array)
+        abort();
+    return array;
 }
 
 static void close_events_before(struct search *search, uint64_t moment)
 {
-    while (!search->verdict.fault) {
-        unsigned first = OPEN_MAX;
-        uint64_t end = moment;
-        for (uint64_t left = search->open_mask; left; left &= left - 1)
-            if (search->open[__builtin_ctzll(left)]->end < end) {
-                first = __builtin_ctzll(left);
-                end = search->open[first]->end;
-            }
-        if (first == OPEN_MAX)
-            return;
-        close_event(search, first);
+    struct step *now = &search->now;
+    while (now->count && now->open[0].event->end < moment) {
+        if (search->step_count == search->step_capacity) {
+            search->step_capacity = search->step_capacity * 2 + 16;
+            search->steps = resized(search->steps, search->step_capacity * sizeof *now);
+        }
+        struct step *step = &search->steps[search->step_count++];
+        step->count = now->count--;
+        memcpy(step->open, now->open, step->count * sizeof *now->open);
+        memcpy(now->open, step->open + 1, now->count * sizeof *now->open);
     }
 }
 
 static void open_event(struct search *search, const struct event *event)
 {
+    struct step *now = &search->now;
     close_events_before(search, event->start);
-    if (search->open_mask == UINT64_MAX)
+    if (now->count == OPEN_MAX) {
         search->verdict.fault = TOO_WIDE;
-    if (search->verdict.fault)
         return;
-    unsigned slot = __builtin_ctzll(~search->open_mask);
-    search->verdict.overlapped += search->open_mask && event->kind != EVENT_FLUSH;
-    search->open[slot] = event;
-    search->open_mask |= UINT64_C(1) << slot;
+    }
+    search->verdict.overlapped += now->count && event->kind != EVENT_FLUSH;
+    uint64_t taken = 0;
+    for (unsigned at = 0; at < now->count; at++)
+        taken |= now->open[at].bit;
+    unsigned at = now->count++;
+    for (; at && now->open[at - 1].event->end > event->end; at--)
+        now->open[at] = now->open[at - 1];
+    now->open[at] = (struct open_event){event, ~taken & (taken + 1)};
 }
 
-/* Returns the number of the key's events that it got to. */
-static size_t check_key(struct search *search, const struct event *events, size_t count,
-                        const struct event *flush, const struct event *flushes_end)
+static void list_steps(struct search *search, const struct event *events, size_t count,
+                       const struct event *flush, const struct event *flushes_end)
 {
-    search->guesses[0] = (struct guess){0};
-    search->count = 1;
+    search->step_count = 0;
     uint64_t last = 0;
-    size_t at = 0;
-    for (; at < count && !search->verdict.fault; at++) {
+    for (size_t at = 0; at < count; at++) {
         for (; flush < flushes_end && flush->start < events[at].start; flush++)
             if (flush->end > events[0].start)
                 open_event(search, flush);
@@ -152,7 +99,93 @@ static size_t check_key(struct search *search, const struct event *events, size_
     for (; flush < flushes_end && flush->start < last; flush++)
         open_event(search, flush);
     close_events_before(search, UINT64_MAX);
-    return at;
+}
+
+/* Where the table has the guess, or else a free entry for it. */
+static uint32_t *table_entry(const struct search *search, const struct guess *guess)
+{
+    size_t size = 2 * search->capacity, at = hash_bytes(guess, sizeof *guess, 0) % size;
+    while (search->table[at] &&
+           memcmp(&search->guesses[search->table[at] - 1], guess, sizeof *guess) != 0)
+        at = (at + 1) % size;
+    return &search->table[at];
+}
+
+static void set_capacity(struct search *search, size_t capacity)
+{
+    search->capacity = capacity;
+    search->guesses = resized(search->guesses, capacity * sizeof *search->guesses);
+    search->untried = resized(search->untried, capacity * sizeof *search->untried);
+    search->table = resized(search->table, 2 * capacity * sizeof *search->table);
+    memset(search->table, 0, 2 * capacity * sizeof *search->table);
+    for (size_t at = 0; at < search->count; at++)
+        *table_entry(search, &search->guesses[at]) = at + 1;
+}
+
+static void add_guess(struct search *search, struct guess guess)
+{
+    while (guess.step < search->step_count && guess.done & search->steps[guess.step].open[0].bit)
+        guess.done &= ~search->steps[guess.step++].open[0].bit;
+    if (search->count == search->capacity)
+        set_capacity(search, 2 * search->capacity);
+    uint32_t *entry = table_entry(search, &guess);
+    if (*entry)
+        return;
+    search->untried[search->untried_count++] = search->count;
+    search->guesses[search->count++] = guess;
+    *entry = search->count;
+}
+
+static bool is_expired(const struct version *state, cache_time now)
+{
+    return state->expires != CACHE_NEVER && state->expires <= now;
+}
+
+/* Adds the guesses in which an open event comes next. Returns true if one keeps the item. */
+static bool try_next(struct search *search, struct guess guess, const struct open_event *next)
+{
+    const struct event *event = next->event;
+    if (guess.done & next->bit)
+        return false;
+    guess.done |= next->bit;
+    struct guess expired = {.done = guess.done, .step = guess.step};
+    if (is_expired(&guess.state, event->latest) && history_apply(event, &expired.state))
+        add_guess(search, expired);
+    if (is_expired(&guess.state, event->earliest) || !history_apply(event, &guess.state))
+        return false;
+    add_guess(search, guess);
+    return true;
+}
+
+/* An event that only looks at the state, and fits it, may as well come first. */
+static void try_all(struct search *search, struct guess guess)
+{
+    const struct step *step = &search->steps[guess.step];
+    for (unsigned at = 0; at < step->count; at++)
+        if (history_only_reads(step->open[at].event) && try_next(search, guess, &step->open[at]))
+            return;
+    for (unsigned at = step->count; at--;)
+        if (!history_only_reads(step->open[at].event))
+            try_next(search, guess, &step->open[at]);
+}
+
+/* Returns the event whose end no order gets past, or NULL. */
+static const struct event *find_order(struct search *search)
+{
+    uint64_t furthest = 0;
+    search->count = search->untried_count = 0;
+    set_capacity(search, 16);
+    add_guess(search, (struct guess){0});
+    while (search->untried_count && search->count < GUESSES_MAX) {
+        struct guess guess = search->guesses[search->untried[--search->untried_count]];
+        if (guess.step == search->step_count)
+            return NULL;
+        furthest = MAX_OF(furthest, guess.step);
+        try_all(search, guess);
+    }
+    search->verdict.fault =
+        search->untried_count ? TOO_WIDE : "no order of a key's events explains their replies";
+    return search->steps[furthest].open[0].event;
 }
 
 static void show_version(FILE *log, const char *label, const struct version *version)
@@ -213,41 +246,40 @@ static const char *check_cas_numbers(const struct event *events, size_t count, u
     return NULL;
 }
 
-static void check_keys(struct search *search, const struct event *events, size_t count, FILE *log)
+static void show_steps(FILE *log, const struct search *search, const struct event *last)
 {
-    size_t flushes = 0;
-    while (flushes < count && events[flushes].kind == EVENT_FLUSH)
-        flushes++;
-    for (size_t first = flushes, end; first < count && !search->verdict.fault; first = end) {
-        for (end = first; end < count && events[end].key == events[first].key;)
-            end++;
-        size_t reached = check_key(search, events + first, end - first, events, events + flushes);
-        if (!search->verdict.fault || !log)
-            continue;
-        size_t from = first + reached - MIN_OF(reached, EVENTS_SHOWN);
-        for (size_t at = 0; at < flushes; at++)
-            if (events[at].end > events[from].start &&
-                events[at].start < events[first + reached - 1].end)
-                show_event(log, &events[at]);
-        for (size_t at = from; at < first + reached; at++)
-            show_event(log, &events[at]);
-    }
+    size_t end = 0;
+    while (search->steps[end].open[0].event != last)
+        end++;
+    for (size_t at = end - MIN_OF(end, EVENTS_SHOWN); at < end; at++)
+        show_event(log, search->steps[at].open[0].event);
+    fputs("No order gets past the first of these open events:\n", log);
+    for (unsigned at = 0; at < search->steps[end].count; at++)
+        show_event(log, search->steps[end].open[at].event);
 }
 
 struct verdict history_check(struct event *events, size_t count, FILE *log)
 {
-    struct search search = {.guesses = malloc(GUESSES_MAX * sizeof *search.guesses),
-                            .table = calloc(TABLE_SIZE, sizeof *search.table)};
-    uint64_t *numbers = calloc(count + 1, sizeof *numbers);
-    if (search.guesses && search.table && numbers) {
-        qsort(events, count, sizeof *events, by_key_and_start);
-        search.verdict.fault = check_cas_numbers(events, count, numbers);
-        check_keys(&search, events, count, log);
-    } else {
-        search.verdict.fault = "no memory for the check";
-    }
+    qsort(events, count, sizeof *events, by_key_and_start);
+    uint64_t *numbers = resized(NULL, (count + 1) * sizeof *numbers);
+    struct search search = {.verdict.fault = check_cas_numbers(events, count, numbers)};
     free(numbers);
-    free(search.table);
+
+    size_t flushes = 0;
+    while (flushes < count && events[flushes].kind == EVENT_FLUSH)
+        flushes++;
+    for (size_t first = flushes, end; first < count && !search.verdict.fault; first = end) {
+        for (end = first; end < count && events[end].key == events[first].key;)
+            end++;
+        list_steps(&search, events + first, end - first, events, events + flushes);
+        const struct event *stuck = search.verdict.fault ? NULL : find_order(&search);
+        search.verdict.guesses += search.count;
+        if (stuck && log)
+            show_steps(log, &search, stuck);
+    }
+    free(search.steps);
     free(search.guesses);
+    free(search.untried);
+    free(search.table);
     return search.verdict;
 }

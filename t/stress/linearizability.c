@@ -14,6 +14,8 @@
 enum {
     THREADS = 24,
     HOT_KEYS = 8,
+    EVENTS_MAX = 100000,
+    EXTRA_HISTORIES = 30,
     CHORE_EVERY = 32, /* calls */
     CHORE_MILLIS = 16,
     INSIST_EVERY = 32 * CHORE_EVERY,
@@ -210,11 +212,10 @@ static void assert_coverage(bool full)
 
 static void check_histories(int policy, bool full)
 {
-    enum {
-        EVENTS_MAX = 100000
-    };
     uint64_t first = setting("NBQ_SEED", 0), histories = setting("NBQ_STRESS", 1);
-    for (uint64_t seed = first; seed < first + histories; seed++) {
+    /* The index shrinks in most histories, but not in all. */
+    for (uint64_t seed = first; seed < first + histories || (full && !run.index_shrank); seed++) {
+        ck_assert_msg(seed < first + histories + EXTRA_HISTORIES, "the index never shrinks");
         struct event *events = recorder_start_history(EVENTS_MAX);
         open_cache(policy, full, seed);
         record_history(full, seed);
@@ -226,14 +227,14 @@ static void check_histories(int policy, bool full)
         ck_assert_uint_gt(verdict.overlapped, 0);
         fixture_audit();
         printf("history %s seed %" PRIu64 " events %zu overlapped %" PRIu64 " retries %" PRIu64
-               " evictions %" PRIu64 " pages %" PRIu64 " rescues %" PRIu64 " resizes %" PRIu64 "\n",
+               " evictions %" PRIu64 " pages %" PRIu64 " rescues %" PRIu64 " resizes %" PRIu64
+               " guesses %" PRIu64 "\n",
                policy_types[policy]->name, seed, recorder_event_count(), verdict.overlapped,
                counter(CACHE_READ_RETRIES), counter(CACHE_EVICTIONS), counter(CACHE_SLABS_MOVED),
-               counter(CACHE_REASSIGN_RESCUES), current_stats().index_resizes);
+               counter(CACHE_REASSIGN_RESCUES), current_stats().index_resizes, verdict.guesses);
         fflush(stdout);
         cache_destroy(cache);
     }
-    ck_assert(run.index_shrank || !full);
 }
 
 START_TEST(a_full_cache_loses_only_what_it_reports_as_evicted)
