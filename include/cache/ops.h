@@ -17,15 +17,27 @@ enum cache_result {
 
 struct cache_key {
     const char *bytes;
-    uint64_t hash;
     uint32_t length; /* 1 to CACHE_KEY_MAX */
+    uint64_t hash;
+
+    /* Private: where cache_prepare() expects the item, for as long as its shard has this version.
+     */
+    char *chunk;
+    uint32_t version;
+    node_id node;
+    uint8_t class_id;
 };
 
-/* Hashes a key and starts to load its bucket. For a batch: make every key, then call
- * cache_prefetch() on each, then operate in order. */
+enum {
+    CACHE_BATCH_MAX = 32
+};
+
+/* Makes a key for one operation or many. */
 void cache_key_init(const struct cache_session *session, struct cache_key *key, const char *bytes,
                     size_t length);
-void cache_prefetch(const struct cache_session *session, const struct cache_key *key);
+/* Completes up to CACHE_BATCH_MAX keys whose `bytes` and `length` are set, and starts to load their
+ * items. Operate on them next, in any order. */
+void cache_prepare(const struct cache_session *session, struct cache_key *keys, size_t count);
 
 enum cache_mark {
     CACHE_MARK_STALE = 1,      /* invalidated, and served until it is replaced */

@@ -2,7 +2,6 @@
  * end of what it wrote. The request's input must still be there. */
 #pragma once
 
-#include <endian.h>
 #include <string.h>
 
 #include "base/buffer.h"
@@ -38,24 +37,27 @@ static ALWAYS_INLINE char *reply_put_key(char *out, const char *key, size_t leng
     return out + length;
 }
 
-/* As number_format(), without a loop for numbers under 10,000. May write 4 bytes in any case. */
+/* As number_format(), without a loop for short numbers. Branches decide the length, so that the
+ * processor can go on behind the number before it has the digits. */
 static ALWAYS_INLINE char *reply_put_number(char *out, uint64_t value)
 {
+    uint32_t small = (uint32_t)value;
     if (value < 10) {
-        *out = (char)('0' + value);
+        out[0] = (char)('0' + small);
         return out + 1;
     }
-    if (value >= 10000)
-        return number_format(out, value);
-    /* Two halves of two digits, then four digits, one a byte, the highest in the lowest byte. */
-    uint32_t hundreds = (uint32_t)value / 100;
-    uint32_t halves = hundreds | ((uint32_t)value - hundreds * 100) << 16;
-    uint32_t tens = (halves * 103 >> 10) & 0x000f000f;
-    uint32_t digits = tens | (halves - tens * 10) << 8;
-    unsigned zeros = (unsigned)__builtin_ctz(digits) / 8;
-    digits = htole32((digits | 0x30303030) >> 8 * zeros);
-    memcpy(out, &digits, sizeof digits);
-    return out + 4 - zeros;
+    if (value < 100) {
+        out[0] = (char)('0' + small / 10);
+        out[1] = (char)('0' + small % 10);
+        return out + 2;
+    }
+    if (value < 1000) {
+        out[0] = (char)('0' + small / 100);
+        out[1] = (char)('0' + small / 10 % 10);
+        out[2] = (char)('0' + small % 10);
+        return out + 3;
+    }
+    return number_format(out, value);
 }
 
 /* What a text retrieval puts before a value. */

@@ -51,6 +51,7 @@ struct exchange {
     size_t reply_begin, reply_end;   /* in output.bytes */
     size_t splice_begin, splice_end; /* in output.splices */
     enum exchange_next next;
+    bool reply_lost; /* the output could not grow */
 };
 
 /* The rest of the counts come from the cache. */

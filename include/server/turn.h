@@ -14,7 +14,7 @@ struct dialogue {
 /* A request on its way from the parser to the cache. */
 struct step {
     struct exchange *exchange;
-    struct cache_key key;
+    const struct cache_key *key; /* if the request has one */
     struct request request;
 };
 

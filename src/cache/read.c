@@ -13,28 +13,72 @@ enum {
 void cache_key_init(const struct cache_session *session, struct cache_key *key, const char *bytes,
                     size_t length)
 {
-    const struct index *index = &session->cache->index;
-    *key = (struct cache_key){bytes, hash_bytes(bytes, length, index->seed), length};
-    index_prefetch(index, key->hash);
+    uint64_t hash = hash_bytes(bytes, length, session->cache->index.seed);
+    *key = (struct cache_key){.bytes = bytes, .length = length, .hash = hash};
 }
 
-void cache_prefetch(const struct cache_session *session, const struct cache_key *key)
+/* Notes the first entry of the key's bucket that has its tag. Returns how many bytes to load. */
+static ALWAYS_INLINE uint32_t guess_item(const struct cache *cache, struct cache_key *key,
+                                         const struct bucket *bucket)
+{
+    uint8_t tag = index_tag(key->hash);
+    unsigned matches = bucket_match(bucket, tag);
+    if (!matches) {
+        /* The entry may have passed this bucket, and a store will if it is full. */
+        if (bucket_was_passed(bucket, tag) || !bucket_match(bucket, TAG_EMPTY))
+            __builtin_prefetch(bucket + cache->index.shard_count);
+        key->node = NODE_NONE;
+        return 0;
+    }
+    key->node = bucket_node(bucket, __builtin_ctz(matches));
+    struct place place = pool_place(&cache->pool, key->node);
+    key->chunk = place.chunk;
+    key->class_id = place.class_id;
+    return MIN_OF(place.chunk_size, PREFETCH_LINES * CACHE_LINE);
+}
+
+/* This is the first half of each key's lock-free read: the version is noted before the bucket.
+ *
+ * A prefetch that misses the TLB holds up the instructions behind it until its page walk is done.
+ * Walks overlap only if the prefetches stand close together, so each kind has a loop of its own. */
+void cache_prepare(const struct cache_session *session, struct cache_key *keys, size_t count)
 {
     const struct cache *cache = session->cache;
-    struct probe probe = index_probe(&cache->index, key->hash);
-    if (!probe.matches) {
-        /* The entry may have passed this bucket, and a store will if it is full. */
-        if (bucket_was_passed(probe.bucket, probe.tag) || !bucket_match(probe.bucket, TAG_EMPTY))
-            __builtin_prefetch(probe.bucket + cache->index.shard_count);
-        return;
+    const struct index *index = &cache->index;
+    const struct bucket *buckets[CACHE_BATCH_MAX];
+    for (size_t at = 0; at < count; at++)
+        keys[at].hash = hash_bytes(keys[at].bytes, keys[at].length, index->seed);
+    for (size_t at = 0; at < count; at++) {
+        uint64_t hash = keys[at].hash;
+        const struct shard *shard = index_shard(index, hash);
+        keys[at].version = shard_read_begin(shard);
+        buckets[at] = index_bucket(index, index_shard_id(index, hash),
+                                   index_home_row(hash, load_relaxed(&shard->rows)));
     }
-    node_id node = bucket_node(probe.bucket, __builtin_ctz(probe.matches));
-    struct place place = pool_place(&cache->pool, node);
-    uint32_t last = MIN_OF(place.chunk_size, PREFETCH_LINES * CACHE_LINE) - 1;
-    __builtin_prefetch(place.chunk);
-    __builtin_prefetch(place.chunk + last / 2);
-    __builtin_prefetch(place.chunk + last);
-    __builtin_prefetch(pool_node(&cache->pool, node));
+    for (size_t at = 0; at < count; at++)
+        __builtin_prefetch(buckets[at]);
+
+    struct {
+        const char *first, *last;
+        const struct node_header *node;
+    } items[CACHE_BATCH_MAX];
+    size_t found = 0;
+    for (size_t at = 0; at < count; at++) {
+        uint32_t bytes = guess_item(cache, &keys[at], buckets[at]);
+        if (bytes) {
+            items[found].first = keys[at].chunk;
+            items[found].last = keys[at].chunk + bytes - 1;
+            items[found++].node = pool_node(&cache->pool, keys[at].node);
+        }
+    }
+    for (size_t at = 0; at < found; at++)
+        __builtin_prefetch(items[at].first);
+    for (size_t at = 0; at < found; at++)
+        __builtin_prefetch(items[at].node);
+    for (size_t at = 0; at < found; at++) {
+        __builtin_prefetch(items[at].first + (items[at].last - items[at].first) / 2);
+        __builtin_prefetch(items[at].last);
+    }
 }
 
 static __attribute__((noinline)) bool
@@ -43,54 +87,82 @@ get_locked(struct cache_session *session, const struct cache_key *key, struct ca
     return cache_fetch(session, key, &(struct cache_fetch){0}, read) == CACHE_OK;
 }
 
-bool cache_get(struct cache_session *session, const struct cache_key *key, unsigned attempt,
-               struct cache_read *read)
+static ALWAYS_INLINE bool has_key(const struct item *item, const char *chunk,
+                                  const struct cache_key *key)
+{
+    race_point();
+    return item->key_length == key->length && racy_equal(key->bytes, item_key(chunk), key->length);
+}
+
+/* Completes a read whose version, node, chunk and class are set. */
+static ALWAYS_INLINE bool take_item(struct cache_session *session, const struct cache_key *key,
+                                    const struct item *item, struct cache_read *read)
 {
     const struct cache *cache = session->cache;
-    const struct shard *shard = index_shard(&cache->index, key->hash);
-    uint32_t version = shard_read_begin(shard);
-    if (unlikely(version & 1 || attempt >= LOCK_FREE_ATTEMPTS))
+    uint32_t length = item->short_length;
+    if (unlikely(engine_is_chained(cache, read->item.class_id))) {
+        length = racy_load32(&link_trailer((char *)read->chunk)->length);
+        if (length > CHAIN_COPY_MAX)
+            return get_locked(session, key, read);
+    }
+    if (unlikely(item_state(item, load_relaxed(&cache->flush_cas), engine_now(cache))))
         return get_locked(session, key, read);
 
-    struct probe probe = index_probe(&cache->index, key->hash);
-    for (node_id node; (node = index_next(&cache->index, &probe));) {
-        struct place place = pool_place(&cache->pool, node);
-        struct item item = item_peek(place.chunk);
-        race_point();
-        if (unlikely(item.key_length != key->length ||
-                     !racy_equal(key->bytes, item_key(place.chunk), key->length)))
-            continue;
-        uint32_t length = item.short_length;
-        if (unlikely(engine_is_chained(cache, place.class_id))) {
-            length = racy_load32(&link_trailer(place.chunk)->length);
-            if (length > CHAIN_COPY_MAX)
-                return get_locked(session, key, read);
-        }
-        if (unlikely(item_state(&item, load_relaxed(&cache->flush_cas), engine_now(cache))))
-            return get_locked(session, key, read);
+    read->item.cas = item->cas;
+    read->item.length = length;
+    read->item.flags = item_flags(item, read->chunk);
+    read->item.expires = item->expires;
+    read->item.marks = item->bits & ~ITEM_HAS_FLAGS;
+    read->pin.item = NODE_NONE;
+    read->won = false;
+    read->offset = item_value_offset(item);
+    return true;
+}
 
-        read->item.cas = item.cas;
-        read->item.length = length;
-        read->item.flags = item_flags(&item, place.chunk);
-        read->item.expires = item.expires;
-        read->item.marks = item.bits & ~ITEM_HAS_FLAGS;
-        read->item.class_id = place.class_id;
-        read->pin.item = NODE_NONE;
-        read->won = false;
-        read->chunk = place.chunk;
-        read->offset = item_value_offset(&item);
-        read->version = &shard->version;
-        read->version_seen = version;
-        read->node = node;
-        return true;
+static __attribute__((noinline)) bool
+get_probing(struct cache_session *session, const struct cache_key *key, struct cache_read *read)
+{
+    const struct cache *cache = session->cache;
+    struct probe probe = index_probe(&cache->index, key->hash);
+    while ((read->node = index_next(&cache->index, &probe))) {
+        struct place place = pool_place(&cache->pool, read->node);
+        struct item item = item_peek(place.chunk);
+        if (likely(has_key(&item, place.chunk, key))) {
+            read->chunk = place.chunk;
+            read->item.class_id = place.class_id;
+            return take_item(session, key, &item, read);
+        }
     }
-    if (unlikely(!shard_read_holds(&shard->version, version)))
+    if (unlikely(!shard_read_holds(read->version, read->version_seen)))
         return get_locked(session, key, read);
     session_count(session, 0, CACHE_GET_MISSES);
     return false;
 }
 
-bool cache_read_value(struct cache_session *session, const struct cache_read *read, char *out)
+inline bool cache_get(struct cache_session *session, const struct cache_key *key, unsigned attempt,
+                      struct cache_read *read)
+{
+    const struct shard *shard = index_shard(&session->cache->index, key->hash);
+    uint32_t version = shard_read_begin(shard);
+    if (unlikely(version & 1 || attempt >= LOCK_FREE_ATTEMPTS))
+        return get_locked(session, key, read);
+    read->version = &shard->version;
+    read->version_seen = version;
+
+    if (likely(key->node && key->version == version)) {
+        struct item item = item_peek(key->chunk);
+        if (likely(has_key(&item, key->chunk, key))) {
+            read->node = key->node;
+            read->chunk = key->chunk;
+            read->item.class_id = key->class_id;
+            return take_item(session, key, &item, read);
+        }
+    }
+    return get_probing(session, key, read);
+}
+
+inline bool cache_read_value(struct cache_session *session, const struct cache_read *read,
+                             char *out)
 {
     const struct cache *cache = session->cache;
     if (unlikely(!read->version)) {

@@ -1,3 +1,5 @@
+#include <endian.h>
+
 #include "protocol/binary.h"
 #include "protocol/reply.h"
 

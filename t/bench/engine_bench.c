@@ -31,9 +31,8 @@ unsigned bench_batch(struct cache_session *session, const uint64_t *numbers, uin
         memcpy(texts[at] + 8, &numbers[at], sizeof *numbers);
     }
     for (unsigned at = 0; at < BENCH_BATCH; at++)
-        cache_key_init(session, &keys[at], texts[at], BENCH_KEY_LENGTH);
-    for (unsigned at = 0; at < BENCH_BATCH; at++)
-        cache_prefetch(session, &keys[at]);
+        keys[at] = (struct cache_key){.bytes = texts[at], .length = BENCH_KEY_LENGTH};
+    cache_prepare(session, keys, BENCH_BATCH);
 
     unsigned hits = 0;
     for (unsigned at = 0; at < BENCH_BATCH; at++) {

@@ -42,10 +42,10 @@ static void play(struct run *run, uint64_t requests, unsigned get_percent)
         struct cache_key keys[BATCH];
         for (size_t i = 0; i < BATCH; i++) {
             numbers[i] = popularity_sample(&run->bench->popularity, &run->random);
-            cache_key_init(run->session, &keys[i], (const char *)&numbers[i], sizeof numbers[i]);
+            keys[i].bytes = (const char *)&numbers[i];
+            keys[i].length = sizeof numbers[i];
         }
-        for (size_t i = 0; i < BATCH; i++)
-            cache_prefetch(run->session, &keys[i]);
+        cache_prepare(run->session, keys, BATCH);
         for (size_t i = 0; i < BATCH; i++) {
             if (random_below(&run->random, 100) < get_percent)
                 get(run->session, &keys[i]);

@@ -146,6 +146,7 @@ START_TEST(a_reply_without_memory_closes_only_its_client)
     executor_run(rig.executor, exchanges, 2, &rig.output);
     ck_assert_int_eq(exchanges[0].next, EXCHANGE_CLOSE);
     ck_assert_int_eq(exchanges[1].next, EXCHANGE_READ);
+    ck_assert(exchanges[0].reply_lost && !exchanges[1].reply_lost);
     ck_assert_uint_eq(rig.output.splice_count, 0);
     ck_assert_uint_eq(rig.output.bytes.length, 4);
     ck_assert_mem_eq(rig.output.bytes.bytes + exchanges[1].reply_begin, "MN\r\n", 4);

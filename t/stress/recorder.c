@@ -157,8 +157,9 @@ static bool take_hit(struct recorder *recorder, struct event *event, const struc
 static void call_get(struct recorder *recorder, struct event *event, const struct cache_key *key)
 {
     struct cache_read read;
-    cache_prefetch(recorder->session, key);
-    for (unsigned attempt = 0; cache_get(recorder->session, key, attempt, &read); attempt++) {
+    struct cache_key prepared = *key;
+    cache_prepare(recorder->session, &prepared, 1);
+    for (unsigned attempt = 0; cache_get(recorder->session, &prepared, attempt, &read); attempt++) {
         dawdle(recorder);
         if (take_hit(recorder, event, &read))
             return;

@@ -1,11 +1,9 @@
-/* A run is a pipeline over a ring of steps, across all of its exchanges:
+/* A run works through its exchanges a window of steps at a time: it parses them, has the cache load
+ * their items together, and executes them in order. The parser therefore runs ahead, and settles
+ * each exchange as if all that it parsed will be executed. If a turn's replies grow too long, the
+ * executing side takes the rest back.
  *
- *     executed <= prefetched <= parsed
- *
- * Parsing a request starts to load its bucket; some steps later its item is prefetched; some steps
- * later again it runs, and finds both in the processor's cache. The parser therefore runs ahead,
- * and settles each exchange as if all that it parsed will be executed. If a turn's replies grow too
- * long, the executing side takes the rest back. */
+ * Overlapping the three stages measured slower: loads that miss the TLB overlap only in a burst. */
 #include <stdlib.h>
 
 #include "base/log.h"
@@ -14,12 +12,10 @@
 #include "server/watch.h"
 
 enum {
-    STRIDE = 16, /* steps that each stage takes in one go */
-    RING_STEPS = 64,
+    WINDOW_STEPS = CACHE_BATCH_MAX,
     TURN_STEPS = 1024, /* bounds a turn whose replies are short or none */
 };
 
-_Static_assert(3 * STRIDE <= RING_STEPS, "the ring holds a stride for each stage");
 _Static_assert((int)PARSER_RETRIEVAL_MAX == EXECUTOR_LINE_MAX, "one limit");
 _Static_assert((int)REQUEST_KEY_MAX == CACHE_KEY_MAX, "one limit");
 
@@ -36,9 +32,10 @@ struct reader {
 struct executor {
     struct turn turn;
     struct reader reader;
-    const struct exchange *taken_back; /* its steps in the ring are void */
+    const struct exchange *taken_back; /* its steps in the window are void */
     bool logging;
-    struct step ring[RING_STEPS];
+    struct cache_key keys[WINDOW_STEPS];
+    struct step window[WINDOW_STEPS];
 };
 
 struct executor *executor_create(struct server *server, struct cache_session *session)
@@ -101,7 +98,7 @@ static void reader_begin(struct reader *reader, unsigned requests_per_turn)
     const struct exchange *exchange = reader->exchange;
     const char *bytes = exchange->input_length ? exchange->input : "";
     reader->input = (struct input){bytes, bytes, bytes + exchange->input_length, 0};
-    reader->steps_left = exchange->dialogue->stream ? 0 : TURN_STEPS;
+    reader->steps_left = TURN_STEPS;
     reader->requests_left = requests_per_turn ? requests_per_turn : TURN_STEPS;
     reader->begun = true;
 }
@@ -124,34 +121,40 @@ static void reader_settle(struct reader *reader, bool starved)
     reader_leave(reader);
 }
 
-/* Fills the ring from `parsed` up to `limit`, or to the end of the input. Returns how far. */
-static size_t parse_steps(struct executor *executor, size_t parsed, size_t limit)
+/* Fills the window, unless the input ends first. Returns the end of its steps. */
+static const struct step *parse_window(struct executor *executor, size_t *key_count)
 {
     struct reader *reader = &executor->reader;
-    const struct cache_session *session = executor->turn.session;
-    while (parsed < limit && reader->exchange < reader->end) {
+    struct step *step = executor->window, *full = step + WINDOW_STEPS;
+    struct cache_key *key = executor->keys;
+    while (step < full && reader->exchange < reader->end) {
         struct exchange *exchange = reader->exchange;
         struct parser *parser = &exchange->dialogue->parser;
         if (!reader->begun)
             reader_begin(reader, executor->turn.server->settings->requests_per_turn);
-        for (; parsed < limit; parsed++) {
-            struct step *step = &executor->ring[parsed % RING_STEPS];
+        bool allowed = !exchange->dialogue->stream;
+        while (allowed && step < full) {
             struct request *request = &step->request;
-            bool allowed = reader->steps_left && reader->requests_left;
-            if (!allowed || !parser_next(parser, &reader->input, request)) {
-                reader_settle(reader, allowed);
+            if (!parser_next(parser, &reader->input, request))
                 break;
-            }
             step->exchange = exchange;
-            reader->steps_left--;
+            step->key = key;
+            step++;
             reader->requests_left -= !(request->options & OPTION_LIST_OPEN);
-            if (likely(request_has_key(request)))
-                cache_key_init(session, &step->key, request->key, request->key_length);
-            else if (request_is_barrier(request))
-                reader->steps_left = 0;
+            allowed = --reader->steps_left && reader->requests_left;
+            if (likely(request_has_key(request))) {
+                key->bytes = request->key;
+                key->length = request->key_length;
+                key++;
+            } else if (request_is_barrier(request)) {
+                allowed = false;
+            }
         }
+        if (!allowed || step < full)
+            reader_settle(reader, allowed);
     }
-    return parsed;
+    *key_count = (size_t)(key - executor->keys);
+    return step;
 }
 
 static void turn_begin(struct turn *turn)
@@ -160,6 +163,7 @@ static void turn_begin(struct turn *turn)
     exchange->reply_begin = turn->output->bytes.length;
     exchange->splice_begin = turn->output->splice_count;
     turn->pause_at = exchange->reply_begin + EXECUTOR_REPLY_BYTES;
+    exchange->reply_lost = false;
     turn->pinned_bytes = 0;
     turn->continues_stream = exchange->dialogue->stream;
 }
@@ -176,6 +180,7 @@ static void turn_end(struct turn *turn)
         output->bytes.length = exchange->reply_begin;
         output->bytes.failed = false;
         exchange->next = EXCHANGE_CLOSE;
+        exchange->reply_lost = true;
     }
     if (unlikely(exchange->next == EXCHANGE_RESUME) && !exchange->dialogue->stream)
         add_relaxed(&turn->counters[EXECUTOR_CONN_YIELDS], 1);
@@ -208,7 +213,7 @@ static void take_back(struct executor *executor, const struct step *step)
     exchange->next = EXCHANGE_RESUME;
 }
 
-/* A barrier may change its exchange's outcome: the reader, a stride ahead, has settled that. */
+/* A barrier may change its exchange's outcome: the reader has settled that already. */
 static void execute_keyless(struct executor *executor, const struct step *step)
 {
     execute_control(&executor->turn, &step->request);
@@ -258,19 +263,13 @@ void executor_run(struct executor *executor, struct exchange *exchanges, size_t 
     executor->reader.exchange = exchanges;
     executor->reader.end = exchanges + count;
 
-    size_t parsed = 0, prefetched = 0, executed = 0;
-    do {
-        size_t to_prefetch = parsed, to_execute = prefetched;
-        parsed = parse_steps(executor, parsed, parsed + STRIDE);
-        for (; prefetched < to_prefetch; prefetched++) {
-            const struct step *step = &executor->ring[prefetched % RING_STEPS];
-            if (likely(request_has_key(&step->request)))
-                cache_prefetch(turn->session, &step->key);
-        }
-        for (; executed < to_execute; executed++)
-            execute_step(executor, &executor->ring[executed % RING_STEPS]);
-    } while (executed < parsed || executor->reader.exchange < executor->reader.end);
-
+    while (executor->reader.exchange < executor->reader.end) {
+        size_t key_count;
+        const struct step *end = parse_window(executor, &key_count);
+        cache_prepare(turn->session, executor->keys, key_count);
+        for (const struct step *step = executor->window; step < end; step++)
+            execute_step(executor, step);
+    }
     turn_pass_to(turn, &exchanges[count - 1]);
     turn_end(turn);
 }

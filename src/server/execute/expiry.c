@@ -28,7 +28,7 @@ struct past expiry_look_back(struct turn *turn, const struct step *step)
     struct cache_item item;
     if (!(step->request.options & OPTION_NEEDS_PAST))
         return (struct past){0};
-    if (execute_peek(turn, &step->key, &item))
+    if (execute_peek(turn, step->key, &item))
         return (struct past){.expires = item.expires};
     return (struct past){.missing = step->request.options & OPTION_VIVIFY};
 }

@@ -33,7 +33,7 @@ static ALWAYS_INLINE void report(const struct turn *turn, const struct step *ste
                                  const struct cache_item *item)
 {
     if (unlikely(turn->watched & WATCH_FETCHES))
-        watch_log_fetch(turn->server->watch, turn->exchange->dialogue->id, &step->key, item);
+        watch_log_fetch(turn->server->watch, turn->exchange->dialogue->id, step->key, item);
 }
 
 static void splice(struct turn *turn, const char *at, const struct cache_read *read)
@@ -95,7 +95,8 @@ static ALWAYS_INLINE bool reply_hit(struct turn *turn, const struct step *step,
     return true;
 }
 
-static void get_locked(struct turn *turn, const struct step *step, bool counted)
+static __attribute__((noinline)) void get_locked(struct turn *turn, const struct step *step,
+                                                 bool counted)
 {
     const struct request *request = &step->request;
     uint32_t options = request->options;
@@ -118,7 +119,7 @@ static void get_locked(struct turn *turn, const struct step *step, bool counted)
             past.missing ? fetch.vivify_expires : expiry_from_exptime(turn, request->exptime);
 
     struct cache_read read;
-    if (cache_fetch(turn->session, &step->key, &fetch, &read) != CACHE_OK) {
+    if (cache_fetch(turn->session, step->key, &fetch, &read) != CACHE_OK) {
         turn_answer(turn, request, STATUS_NOT_FOUND);
         report(turn, step, NULL);
         return;
@@ -134,10 +135,10 @@ static void get_locked(struct turn *turn, const struct step *step, bool counted)
     }
 }
 
-static void get_unlocked(struct turn *turn, const struct step *step)
+static __attribute__((noinline)) void get_unlocked(struct turn *turn, const struct step *step)
 {
     struct cache_read read;
-    for (unsigned attempt = 0; cache_get(turn->session, &step->key, attempt, &read); attempt++) {
+    for (unsigned attempt = 0; cache_get(turn->session, step->key, attempt, &read); attempt++) {
         struct result result = describe(turn, &read.item);
         if (unlikely(result.stale) && !result.token_sent && step->request.dialect == DIALECT_META) {
             if (!abandon(turn, &read))
@@ -156,7 +157,7 @@ static void get_unlocked(struct turn *turn, const struct step *step)
 static ALWAYS_INLINE void get_text(struct turn *turn, const struct step *step)
 {
     struct cache_read read;
-    for (unsigned attempt = 0; cache_get(turn->session, &step->key, attempt, &read); attempt++) {
+    for (unsigned attempt = 0; cache_get(turn->session, step->key, attempt, &read); attempt++) {
         char *out = reserve_hit(turn, &read);
         if (unlikely(!out)) {
             abandon(turn, &read);
@@ -198,7 +199,7 @@ void execute_inspect(struct turn *turn, const struct step *step)
     struct cache_item item;
     struct result result = {.status = STATUS_NOT_FOUND};
     add_relaxed(&turn->counters[EXECUTOR_CMD_META], 1); /* memcached's cmd_meta counts only me */
-    if (execute_peek(turn, &step->key, &item))
+    if (execute_peek(turn, step->key, &item))
         result = describe_with_usage(turn, &item);
     turn_reply(turn, &step->request, &result);
 }

@@ -34,7 +34,7 @@ static enum cache_result extend_or_create(struct turn *turn, const struct step *
     create.expires = expiry_from_exptime(turn, step->request.vivify_exptime);
     enum cache_result outcome = CACHE_NOT_STORED;
     for (unsigned round = 0; outcome == CACHE_NOT_STORED && round < 16; round++)
-        outcome = cache_store(turn->session, &step->key, round % 2 ? &create : extend, cas);
+        outcome = cache_store(turn->session, step->key, round % 2 ? &create : extend, cas);
     return outcome;
 }
 
@@ -49,13 +49,13 @@ static enum cache_result store_unusual(struct turn *turn, const struct step *ste
     else if (options & OPTION_VIVIFY && extends(store))
         outcome = extend_or_create(turn, step, store, &result->cas);
     else
-        outcome = cache_store(turn->session, &step->key, store, &result->cas);
+        outcome = cache_store(turn->session, step->key, store, &result->cas);
 
     if (!store->value && options & OPTION_DROP_ON_FAILURE)
-        cache_delete(turn->session, &step->key, &(struct cache_delete){.uncounted = true});
+        cache_delete(turn->session, step->key, &(struct cache_delete){.uncounted = true});
     struct cache_item item;
     if (outcome == CACHE_OK && options & OPTION_WITH_SIZE && extends(store) &&
-        execute_peek(turn, &step->key, &item))
+        execute_peek(turn, step->key, &item))
         result->length = item.length;
     return outcome;
 }
@@ -79,9 +79,9 @@ void execute_store(struct turn *turn, const struct step *step)
     enum cache_result outcome =
         unlikely(!store.value || options & (OPTION_VIVIFY | OPTION_WITH_SIZE))
             ? store_unusual(turn, step, &store, &result)
-            : cache_store(turn->session, &step->key, &store, &result.cas);
+            : cache_store(turn->session, step->key, &store, &result.cas);
     if (unlikely(turn->watched & WATCH_MUTATIONS))
-        watch_log_store(turn->server->watch, turn->exchange->dialogue->id, &step->key, &store,
+        watch_log_store(turn->server->watch, turn->exchange->dialogue->id, step->key, &store,
                         outcome);
     /* A value that is too large only together with the old one is no error to memcached. */
     result.status = unlikely(outcome == CACHE_TOO_LARGE) && store.value ? STATUS_NOT_STORED
@@ -106,7 +106,7 @@ static enum cache_result empty_item(struct turn *turn, const struct step *step,
         .cas = how->cas,
     };
     uint64_t cas;
-    enum cache_result outcome = cache_store(turn->session, &step->key, &store, &cas);
+    enum cache_result outcome = cache_store(turn->session, step->key, &store, &cas);
     return outcome == CACHE_NOT_STORED ? CACHE_NOT_FOUND : outcome;
 }
 
@@ -125,7 +125,7 @@ void execute_delete(struct turn *turn, const struct step *step)
         how.expires = expiry_from_exptime(turn, request->exptime);
     enum cache_result outcome = request->options & OPTION_KEEP_EMPTY
                                     ? empty_item(turn, step, &how)
-                                    : cache_delete(turn->session, &step->key, &how);
+                                    : cache_delete(turn->session, step->key, &how);
     turn_answer(turn, request, status_of(outcome));
 }
 
@@ -153,7 +153,7 @@ void execute_arithmetic(struct turn *turn, const struct step *step)
     struct cache_item item;
     struct result result = {.created = past.missing};
     result.status =
-        status_of(cache_arithmetic(turn->session, &step->key, &how, &result.number, &item));
+        status_of(cache_arithmetic(turn->session, step->key, &how, &result.number, &item));
     if (result.status == STATUS_OK) {
         result.cas = item.cas & turn->cas_mask;
         result.ttl = expiry_shown(turn, request, past, item.expires);
