@@ -127,6 +127,8 @@ static const struct {
     {"-l [::1", "IPv6"},
     {"-l :1", "give a host"},
     {"-l ,", "give an address"},
+    {"-l proto[ascii]:a:1", "no protocol or tag of its own"},
+    {"-l a,notls:tag[b]:c", "no protocol or tag of its own"},
     {"--metrics 9150", "an address and a port"},
     {"-vq", "-q: no such flag"},
     {"--bogus", "--bogus: no such flag"},

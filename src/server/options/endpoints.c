@@ -84,6 +84,9 @@ static bool parse_listen(const struct option_use *use)
          entry = strtok_r(NULL, ",; ", &rest)) {
         if (options->listen_count == OPTIONS_LISTEN_MAX)
             return FAIL(use->error, "give at most %d addresses", OPTIONS_LISTEN_MAX);
+        if (strstr(entry, "proto[") || strstr(entry, "tag["))
+            return FAIL(use->error, "not supported: an address has no protocol or tag of its own; "
+                                    "remove the prefix, and use -B for all addresses");
         struct endpoint *endpoint = &options->listen[options->listen_count];
         endpoint->plain = !strncmp(entry, plain, strlen(plain));
         if (!read_endpoint(entry + (endpoint->plain ? strlen(plain) : 0), endpoint, use->error))
