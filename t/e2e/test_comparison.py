@@ -170,7 +170,7 @@ class Commands:
 
 
 def normal_meta_line(match):
-    line = re.sub(rb" (c(?!0)|[hl])\d+", rb" \1", match[0])  # h and l are statistics
+    line = re.sub(rb" (c(?!0)|l)\d+", rb" \1", match[0])
     if line.startswith((b"VA", b"HD")):  # memcached forgets the base64 when it copies an item
         line = re.sub(rb" k([\w=]+) b(?=\s)", lambda key: b" k" + base64.b64decode(key[1]), line)
     # Times may be a few seconds apart. For one in the past memcached shows nearly 2^32, and we 0.

@@ -120,6 +120,13 @@ static inline struct rig_client fuzz_in_pieces(struct rig *rig, unsigned mode,
     return *client;
 }
 
+/* The general statistics include the process's, and those of the slabs count unsent values. */
+static inline bool fuzz_shows_timing(const struct buffer *replies)
+{
+    return replies->length && (memmem(replies->bytes, replies->length, "rusage_user", 11) ||
+                               memmem(replies->bytes, replies->length, "used_chunks", 11));
+}
+
 static inline bool fuzz_agree(struct rig *pair, unsigned mode, const void *bytes, size_t length)
 {
     static struct buffer replies[2]; /* kept, because new memory is slow under the sanitizer */
@@ -142,8 +149,7 @@ static inline bool fuzz_agree(struct rig *pair, unsigned mode, const void *bytes
     }
     const struct buffer *a = &replies[0], *b = &replies[1];
     bool same = a->length == b->length && (!a->length || !memcmp(a->bytes, b->bytes, a->length));
-    return ends[0] == ends[1] &&
-           (same || (a->length && memmem(a->bytes, a->length, "rusage_user", 11)));
+    return ends[0] == ends[1] && (same || fuzz_shows_timing(a));
 }
 
 /* Making a cache takes far longer than a dialogue, so a pair is flushed and used again. A
