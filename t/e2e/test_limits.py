@@ -117,7 +117,7 @@ def test_stalled_lines_are_refused_too(start):
     server = start("-t", 1, *CLOCK)
     with server.connect() as other, crowd(server.connect, 300) as stallers:
         for client in stallers:
-            client.send(b"get" + b" some-key" * 8000)
+            client.send(b"get" + b" some-key" * 12_000)
         hurry_until(other, lambda stats: stats["uploads_refused"], "a refusal")
         assert b"ERROR" in first_with_a_reply(stallers).line()
 

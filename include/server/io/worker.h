@@ -44,6 +44,7 @@ struct worker {
     int64_t patrolled_at;
     int64_t bulky_at;   /* when a turn last needed much memory; 0 once that is given back */
     int64_t busy_nanos; /* in turns, since measured_at */
+    bool may_shed;      /* overloaded, and has passed no connection on since measured_at */
 
     struct input_pool inputs;
     struct output output;

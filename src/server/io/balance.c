@@ -48,7 +48,7 @@ static unsigned measure(struct worker *worker, int64_t elapsed)
 }
 
 /* Pools open their connections before they use them, so the busy ones can end up together. */
-static void shed_one(struct worker *worker, unsigned busyness)
+static void shed_one(struct worker *worker)
 {
     /* Moving the only busy connection would just move the load. */
     struct connection *connection = TAILQ_LAST(&worker->ready, connection_queue);
@@ -56,8 +56,9 @@ static void shed_one(struct worker *worker, unsigned busyness)
         load_relaxed(&connection->state) != CONNECTION_READING || connection->input.bytes)
         return;
 
+    worker->may_shed = false;
     struct worker *idlest = NULL;
-    unsigned least = busyness - WORTH_A_MOVE;
+    unsigned least = load_relaxed(&worker->busyness) - WORTH_A_MOVE;
     for (unsigned i = 0; i < worker->workers->count; i++) {
         struct worker *other = worker->workers->each[i];
         unsigned its = busyness_of(other, worker->now);
@@ -75,9 +76,8 @@ static void shed_one(struct worker *worker, unsigned busyness)
 void balance_review(struct worker *worker)
 {
     int64_t elapsed = worker->now - load_relaxed(&worker->measured_at);
-    if (likely(elapsed < PERIOD))
-        return;
-    unsigned busyness = measure(worker, elapsed);
-    if (busyness >= OVERLOADED)
-        shed_one(worker, busyness);
+    if (unlikely(elapsed >= PERIOD))
+        worker->may_shed = measure(worker, elapsed) >= OVERLOADED;
+    if (unlikely(worker->may_shed))
+        shed_one(worker);
 }

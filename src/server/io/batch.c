@@ -217,6 +217,8 @@ static void conclude(struct worker *worker, struct share *share)
         connection->next = exchange->next;
         consumed = exchange->next == EXCHANGE_CLOSE ? share->window.length : exchange->consumed;
         wanted = exchange->next == EXCHANGE_READ ? exchange->wanted : 0;
+        if (unlikely(exchange->reply_lost))
+            worker_count(worker, WORKERS_RESPONSE_OBJ_OOM, 1);
     }
     if (unlikely(!input_keep(&worker->inputs, &connection->input, &share->window, consumed))) {
         worker_count(worker, WORKERS_READ_BUF_OOM, 1);
