@@ -13,7 +13,7 @@
 
 enum {
     THREADS = 24,
-    HOT_KEYS = 8,
+    HOT_KEYS = 4,
     EVENTS_MAX = 100000,
     EXTRA_HISTORIES = 30,
     CHORE_EVERY = 32, /* calls */
@@ -180,7 +180,7 @@ static void record_history(bool full, uint64_t seed)
     pthread_barrier_init(&run.start, NULL, THREADS);
     for (unsigned id = 0; id < THREADS; id++) {
         /* Some threads yield often and so sleep through much; others race ahead. */
-        actors[id] = (struct actor){.odds = 2U << id % 8};
+        actors[id] = (struct actor){.odds = 4U << id % 4};
         actors[id].recorder.session = cache_session_create(cache);
         actors[id].recorder.random = random_next(&seed);
         ck_assert_ptr_nonnull(actors[id].recorder.session);
