@@ -5,7 +5,7 @@
  * in exactly one place.
  *
  * Left out: weak memory, a version that wraps, chains and pins, expiry, flush, the resizing of the
- * index, magazines, and the policy's queue: a node is just held or not. */
+ * index, cache_prepare(), magazines, and the policy's queue: a node is just held or not. */
 
 #ifndef WRITES
 #define WRITES 1

@@ -159,6 +159,7 @@ static void call_get(struct recorder *recorder, struct event *event, const struc
     struct cache_read read;
     struct cache_key prepared = *key;
     cache_prepare(recorder->session, &prepared, 1);
+    dawdle(recorder);
     for (unsigned attempt = 0; cache_get(recorder->session, &prepared, attempt, &read); attempt++) {
         dawdle(recorder);
         if (take_hit(recorder, event, &read))
