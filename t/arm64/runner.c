@@ -1,5 +1,6 @@
 /* Runs a Check suite without the library, which a cross compiler does not come with. Each test runs
  * in a process of its own as soon as the suite adds it, so a fixture must be added first. */
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/wait.h>
@@ -61,7 +62,13 @@ void _tcase_add_test(TCase *tc, const TTest *ttest, int _signal, int allowed_exi
 
 void _ck_assert_failed(const char *file, int line, const char *expr, const char *msg, ...)
 {
-    printf("%s:%d: %s\n", file, line, msg ? msg : expr);
+    printf("%s:%d: %s ", file, line, expr);
+    va_list arguments;
+    va_start(arguments, msg);
+    if (msg)
+        vprintf(msg, arguments);
+    va_end(arguments);
+    putchar('\n');
     exit(EXIT_FAILURE);
 }
 

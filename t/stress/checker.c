@@ -17,6 +17,9 @@
 #define ADD(n) SET(n), .mode = CACHE_ADD
 #define SWAP(old, n) .kind = EVENT_STORE, .compare = true, .given = ITEM(old, 0), .seen.cas = (n)
 #define HIT(n) .kind = EVENT_READ, .seen = ITEM(n, CACHE_NEVER)
+#define INVALIDATE .kind = EVENT_DELETE, .invalidate = true
+#define STALE(n)                                                                                   \
+    .kind = EVENT_READ, .seen = {.cas = (n), .digest = 1, .length = 1, .marks = CACHE_MARK_STALE}
 #define MISS .kind = EVENT_READ, .result = CACHE_NOT_FOUND
 #define EVICT(n) .kind = EVENT_EVICTION, .seen = ITEM(n, CACHE_NEVER)
 #define COUNT(n, to)                                                                               \
@@ -26,7 +29,7 @@
 /* A history is linearizable if it ends with `right`, and not if it ends with `wrong`. */
 static const struct {
     const char *fault;
-    struct event before[3], right, wrong;
+    struct event before[4], right, wrong;
 } examples[] = {
     {"a stale value",
      {{SET(1), AT(1, 2)}, {SET(2), AT(3, 6)}},
@@ -89,6 +92,10 @@ static const struct {
      {{COUNT(1, 1), AT(1, 2)}, {COUNT(2, 2), AT(3, 5)}},
      {COUNT(3, 3), AT(4, 6)},
      {COUNT(3, 2), AT(4, 6)}},
+    {"a CAS number that changes by itself",
+     {{SET(1), AT(1, 2)}, {INVALIDATE, AT(3, 4)}, {STALE(3), AT(5, 9)}, {INVALIDATE, AT(7, 8)}},
+     {STALE(2), AT(6, 11)},
+     {STALE(2), AT(10, 11)}},
     {"a CAS number given twice", {{SET(1), AT(1, 2)}}, {SET(2), AT(3, 4)}, {SET(1), AT(3, 4)}},
 };
 

@@ -157,15 +157,17 @@ static bool try_next(struct search *search, struct guess guess, const struct ope
     return true;
 }
 
-/* An event that only looks at the state, and fits it, may as well come first. */
+/* An event that only looks at the state, and fits it, may as well come first. But while the CAS
+ * number is unseen, a look settles it. */
 static void try_all(struct search *search, struct guess guess)
 {
     const struct step *step = &search->steps[guess.step];
-    for (unsigned at = 0; at < step->count; at++)
+    bool settled = !guess.state.present || guess.state.cas != CAS_UNSEEN;
+    for (unsigned at = 0; settled && at < step->count; at++)
         if (history_only_reads(step->open[at].event) && try_next(search, guess, &step->open[at]))
             return;
     for (unsigned at = step->count; at--;)
-        if (!history_only_reads(step->open[at].event))
+        if (!settled || !history_only_reads(step->open[at].event))
             try_next(search, guess, &step->open[at]);
 }
 
