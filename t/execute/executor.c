@@ -95,6 +95,15 @@ START_TEST(requests_without_replies_take_turns_too)
 }
 END_TEST
 
+START_TEST(appends_take_short_turns_because_each_may_copy_a_large_value)
+{
+    queue(client, "append a 0 0 1\r\nx\r\n", 100);
+    rig_run(&rig, client, 1);
+    ck_assert_uint_eq(client->replies.length, 64 * strlen("NOT_STORED\r\n"));
+    ck_assert_int_eq(client->next, EXCHANGE_RESUME);
+}
+END_TEST
+
 START_TEST(a_value_that_is_too_large_is_never_held)
 {
     expect("set a 0 0 2000000\r\nxxxx", "SERVER_ERROR object too large for cache\r\n");
@@ -161,6 +170,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, each_client_of_a_run_gets_its_own_replies);
     tcase_add_loop_test(tests, a_deep_pipeline_takes_bounded_turns_and_loses_nothing, 0, 5);
     tcase_add_test(tests, requests_without_replies_take_turns_too);
+    tcase_add_test(tests, appends_take_short_turns_because_each_may_copy_a_large_value);
     tcase_add_test(tests, a_value_that_is_too_large_is_never_held);
     tcase_add_test(tests, an_upload_that_is_given_up_is_skipped_and_drops_the_old_value);
     tcase_add_test(tests, a_list_of_keys_that_is_given_up_is_skipped);

@@ -14,6 +14,7 @@
 enum {
     WINDOW_STEPS = CACHE_BATCH_MAX,
     TURN_STEPS = 1024, /* bounds a turn whose replies are short or none */
+    HEAVY_STEPS = 16,  /* what a request counts for whose work may far exceed its bytes */
 };
 
 _Static_assert((int)PARSER_RETRIEVAL_MAX == EXECUTOR_LINE_MAX, "one limit");
@@ -25,7 +26,7 @@ struct reader {
     struct exchange *end;
     bool begun; /* with this exchange; the rest is set then */
     struct input input;
-    unsigned steps_left;
+    int steps_left;
     unsigned requests_left;
 };
 
@@ -121,6 +122,14 @@ static void reader_settle(struct reader *reader, bool starved)
     reader_leave(reader);
 }
 
+/* All of these but flush may copy a large value. */
+static bool is_heavy(const struct request *request)
+{
+    if (request->command == COMMAND_STORE)
+        return request->mode == STORE_APPEND || request->mode == STORE_PREPEND;
+    return request->command == COMMAND_ARITHMETIC || request->command == COMMAND_FLUSH;
+}
+
 /* Fills the window, unless the input ends first. Returns the end of its steps. */
 static const struct step *parse_window(struct executor *executor, size_t *key_count)
 {
@@ -141,7 +150,8 @@ static const struct step *parse_window(struct executor *executor, size_t *key_co
             step->key = key;
             step++;
             reader->requests_left -= !(request->options & OPTION_LIST_OPEN);
-            allowed = --reader->steps_left && reader->requests_left;
+            reader->steps_left -= is_heavy(request) ? HEAVY_STEPS : 1;
+            allowed = reader->steps_left > 0 && reader->requests_left;
             if (likely(request_has_key(request))) {
                 key->bytes = request->key;
                 key->length = request->key_length;
