@@ -29,7 +29,7 @@
 /* A history is linearizable if it ends with `right`, and not if it ends with `wrong`. */
 static const struct {
     const char *fault;
-    struct event before[4], right, wrong;
+    struct event before[5], right, wrong;
 } examples[] = {
     {"a stale value",
      {{SET(1), AT(1, 2)}, {SET(2), AT(3, 6)}},
@@ -93,7 +93,11 @@ static const struct {
      {COUNT(3, 3), AT(4, 6)},
      {COUNT(3, 2), AT(4, 6)}},
     {"a CAS number that changes by itself",
-     {{SET(1), AT(1, 2)}, {INVALIDATE, AT(3, 4)}, {STALE(3), AT(5, 9)}, {INVALIDATE, AT(7, 8)}},
+     {{SET(1), AT(1, 2)},
+      {INVALIDATE, AT(3, 4)},
+      {STALE(3), AT(5, 9)},
+      {INVALIDATE, AT(7, 8)},
+      {STALE(3), AT(12, 13)}},
      {STALE(2), AT(6, 11)},
      {STALE(2), AT(10, 11)}},
     {"a CAS number given twice", {{SET(1), AT(1, 2)}}, {SET(2), AT(3, 4)}, {SET(1), AT(3, 4)}},
