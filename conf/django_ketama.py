@@ -12,7 +12,7 @@ CACHES = {
                 "connect_timeout": 2000,  # milliseconds
                 # A daemon that fails leaves the ring for 30 seconds, and its keys go to the others.
                 "remove_failed": 1,
-                "retry_timeout": 1,
+                "failure_limit": 1,
                 "dead_timeout": 30,
             },
         },
