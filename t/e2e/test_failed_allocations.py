@@ -1,8 +1,8 @@
 """Fails each allocation site in turn, over start-up and a session of all three protocols.
 
 The daemon must exit with a message, or go on: the request in hand may get an error or lose its
-connection, nothing may be answered wrongly, and the same session must then pass whole. Set
-FAIL_DEPTH=4 or FAIL_LIBRARY=libcrypto (t/io/failing_allocator.c) for a far longer sweep."""
+connection, nothing may be answered wrongly, and the same session must then pass whole. The sites
+are the daemon's own and libevent's; FAIL_DEPTH=5 (t/io/failing_allocator.c) tells more apart."""
 import contextlib
 import itertools
 import os

@@ -198,6 +198,7 @@ def test_files_as_people_save_them_are_read(start, authority, identity, tmp_path
 
 @pytest.mark.parametrize("option, cause", [
     ("ssl_chain_cert=/nonexistent", "No such file"),
+    ("ssl_chain_cert={wide}", "UTF-16"),
     ("ssl_key={locked}", "unencrypted PEM"),
     ("ssl_key={foreign}", "private key"),
     ("ssl_ca_cert={foreign}", "cannot load PEM certificates"),
@@ -207,9 +208,11 @@ def test_files_as_people_save_them_are_read(start, authority, identity, tmp_path
 def test_a_bad_setting_gets_one_line_with_its_cause(authority, identity, tmp_path, option, cause):
     subprocess.run(["openssl", "pkey", "-in", identity[1], "-aes128", "-passout", "pass:word",
                     "-out", tmp_path / "locked"], check=True)
+    (tmp_path / "wide").write_text(identity[0].read_text(), encoding="utf-16")
+    files = {"locked": tmp_path / "locked", "wide": tmp_path / "wide", "foreign": authority.key}
     done = subprocess.run(
         [harness.NBQCACHED, *harness.AS_USER, "-p", str(harness.free_port()), *tls_flags(identity),
-         "-o", option.format(locked=tmp_path / "locked", foreign=authority.key)],
+         "-o", option.format(**files)],
         capture_output=True, text=True, timeout=harness.PATIENCE)
     assert done.returncode > 0
     assert cause in done.stderr and done.stderr.count("\n") == 1

@@ -2,6 +2,7 @@
 
 #include <limits.h>
 #include <openssl/err.h>
+#include <openssl/pem.h>
 #include <pthread.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -29,7 +30,12 @@ const char *tls_take_error(void)
 
 static bool fail(struct buffer *error, const char *option, const char *value, const char *problem)
 {
+    bool not_pem = ERR_GET_LIB(ERR_peek_error()) == ERR_LIB_PEM &&
+                   ERR_GET_REASON(ERR_peek_error()) == PEM_R_NO_START_LINE;
     buffer_printf(error, "%s=%s: %s (%s)", option, value, problem, tls_take_error());
+    if (not_pem)
+        buffer_append_text(error, "; it needs a -----BEGIN line, and must be ASCII or UTF-8 (not "
+                                  "UTF-16) with LF or CRLF line ends");
     return false;
 }
 
