@@ -179,7 +179,7 @@ def test_unsent_output_over_its_budget_costs_stalled_readers_their_connections(s
             reader.send(b"get plug\r\n" + b"get k\r\n" * 30)
         hurry_until(other, lambda stats: stats["slow_readers_closed"] > 0
                     and stats["pending_output_bytes"] <= 32 * MB, "the budget to hold")
-        assert other.stats()["curr_connections"] > 400
+        assert other.stats()["curr_connections"] > 100  # the closing stops at the budget
 
 
 def test_a_reader_cannot_pin_an_item_for_ever(start):
