@@ -171,8 +171,8 @@ static void try_all(struct search *search, struct guess guess)
             try_next(search, guess, &step->open[at]);
 }
 
-/* Returns the event whose end no order gets past, or NULL. */
-static const struct event *find_order(struct search *search)
+/* Returns the step that no order gets past, or the number of steps. */
+static size_t find_order(struct search *search)
 {
     uint64_t furthest = 0;
     search->count = search->untried_count = 0;
@@ -181,13 +181,13 @@ static const struct event *find_order(struct search *search)
     while (search->untried_count && search->count < GUESSES_MAX) {
         struct guess guess = search->guesses[search->untried[--search->untried_count]];
         if (guess.step == search->step_count)
-            return NULL;
+            return guess.step;
         furthest = MAX_OF(furthest, guess.step);
         try_all(search, guess);
     }
     search->verdict.fault =
         search->untried_count ? TOO_WIDE : "no order of a key's events explains their replies";
-    return search->steps[furthest].open[0].event;
+    return furthest;
 }
 
 static void show_version(FILE *log, const char *label, const struct version *version)
@@ -248,11 +248,8 @@ static const char *check_cas_numbers(const struct event *events, size_t count, u
     return NULL;
 }
 
-static void show_steps(FILE *log, const struct search *search, const struct event *last)
+static void show_steps(FILE *log, const struct search *search, size_t end)
 {
-    size_t end = 0;
-    while (search->steps[end].open[0].event != last)
-        end++;
     for (size_t at = end - MIN_OF(end, EVENTS_SHOWN); at < end; at++)
         show_event(log, search->steps[at].open[0].event);
     fputs("No order gets past the first of these open events:\n", log);
@@ -274,10 +271,10 @@ struct verdict history_check(struct event *events, size_t count, FILE *log)
         for (end = first; end < count && events[end].key == events[first].key;)
             end++;
         list_steps(&search, events + first, end - first, events, events + flushes);
-        const struct event *stuck = search.verdict.fault ? NULL : find_order(&search);
+        size_t reached = search.verdict.fault ? search.step_count : find_order(&search);
         search.verdict.guesses += search.count;
-        if (stuck && log)
-            show_steps(log, &search, stuck);
+        if (reached < search.step_count && log)
+            show_steps(log, &search, reached);
     }
     free(search.steps);
     free(search.guesses);
