@@ -1,4 +1,5 @@
 /* What the public calls cannot show on one thread. */
+#include <stdio.h>
 #include <unistd.h>
 
 #include "cache/poison.h"
