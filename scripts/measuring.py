@@ -30,12 +30,16 @@ def on_core(core: int | None) -> list[str]:
 
 
 def run_json(program: str, *words: object, core: int | None = None, **options: object) -> Row:
-    """Runs one of our programs. An option that is True takes no value."""
+    """Runs one of our programs. An option that is True takes no value. A run in which the server
+    refused some stores, but which was complete and right, is left to the caller."""
     flags = [f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")
              for name, value in options.items()]
     done = subprocess.run([*on_core(core), str(BUILD / program), *flags, *map(str, words)],
-                          check=True, stdout=subprocess.PIPE)
-    return dict(json.loads(done.stdout))
+                          stdout=subprocess.PIPE)
+    result = dict(json.loads(done.stdout or "{}"))
+    if not result.get("complete") or result.get("wrong_values"):
+        done.check_returncode()
+    return result
 
 
 class Server:

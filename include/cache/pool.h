@@ -128,7 +128,7 @@ bool pool_trim(struct pool *pool);
 
 /* Returns GROUP_NONE when the ids have run out. */
 group_id pool_take_group(struct pool *pool);
-/* No policy may refer to its nodes any more. */
-void pool_free_group(struct pool *pool, group_id group);
+/* No policy may refer to their nodes any more. Overwrites the list. */
+void pool_free_groups(struct pool *pool, group_id *groups, size_t count);
 void pool_place_group(struct pool *pool, group_id group, const char *first_chunk,
                       uint32_t chunk_size, unsigned class_id);

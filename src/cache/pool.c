@@ -18,11 +18,11 @@ static size_t node_offset(const struct pool *pool, size_t group)
     return group * GROUP_NODES * pool->node_size;
 }
 
-static bool extent_is_unused(const struct pool *pool, group_id group)
+/* The bits of the group's extent, in its word of used_groups. */
+static uint64_t extent_bits(const struct pool *pool, group_id group)
 {
     unsigned first = group % WORD_GROUPS / pool->extent_groups * pool->extent_groups;
-    return !(pool->used_groups[group / WORD_GROUPS] >> first
-                                                           << (WORD_GROUPS - pool->extent_groups));
+    return UINT64_MAX >> (WORD_GROUPS - pool->extent_groups) << first;
 }
 
 static void charge_extent(struct pool *pool, int sign)
@@ -132,19 +132,23 @@ void pool_free_page(struct pool *pool, page_id page)
     pthread_mutex_unlock(&pool->lock);
 }
 
+/* Giving memory back interrupts every core that runs the process, so it is done without the lock.
+ */
 bool pool_trim(struct pool *pool)
 {
     size_t size = pool_page_size(pool);
     pthread_mutex_lock(&pool->lock);
     bool excess =
         pool->warm_count && (int64_t)(pool->warm_count * size) > budget_room(pool->budget);
-    if (excess) {
-        page_id page = find_free_page(pool);
-        region_discard(&pool->arena, page * size, (page + 1) * size);
-        push_page(pool, &pool->cold_pages, page);
-    }
+    page_id page = excess ? find_free_page(pool) : PAGE_NONE;
     pthread_mutex_unlock(&pool->lock);
-    return excess;
+    if (!excess)
+        return false;
+    region_discard(&pool->arena, page * size, (page + 1) * size);
+    pthread_mutex_lock(&pool->lock);
+    push_page(pool, &pool->cold_pages, page);
+    pthread_mutex_unlock(&pool->lock);
+    return true;
 }
 
 /* Lowest first, so that high extents empty and can be released. */
@@ -158,7 +162,7 @@ group_id pool_take_group(struct pool *pool)
     if (pool->open_word < words) {
         uint64_t *used = &pool->used_groups[pool->open_word];
         group = pool->open_word * WORD_GROUPS + __builtin_ctzll(~*used);
-        if (extent_is_unused(pool, group))
+        if (!(*used & extent_bits(pool, group)))
             charge_extent(pool, 1);
         region_extend(&pool->nodes, node_offset(pool, group + 1),
                       tables_suit_huge_pages(pool->budget));
@@ -168,15 +172,38 @@ group_id pool_take_group(struct pool *pool)
     return group;
 }
 
-void pool_free_group(struct pool *pool, group_id group)
+static void mark_unused(struct pool *pool, group_id group, uint64_t bits)
 {
-    pthread_mutex_lock(&pool->lock);
-    pool->used_groups[group / WORD_GROUPS] &= ~(UINT64_C(1) << group % WORD_GROUPS);
+    pool->used_groups[group / WORD_GROUPS] &= ~bits;
     pool->open_word = MIN_OF(pool->open_word, group / WORD_GROUPS);
-    if (extent_is_unused(pool, group)) {
-        group_id first = group - group % pool->extent_groups;
-        region_discard(&pool->nodes, node_offset(pool, first),
-                       node_offset(pool, first + pool->extent_groups));
+}
+
+/* An extent that empties is marked as full while it is given back, neighbours in one call. */
+void pool_free_groups(struct pool *pool, group_id *groups, size_t count)
+{
+    size_t emptied = 0;
+    pthread_mutex_lock(&pool->lock);
+    for (size_t at = 0; at < count; at++) {
+        group_id group = groups[at];
+        uint64_t *used = &pool->used_groups[group / WORD_GROUPS];
+        mark_unused(pool, group, UINT64_C(1) << group % WORD_GROUPS);
+        if (!(*used & extent_bits(pool, group))) {
+            *used |= extent_bits(pool, group);
+            groups[emptied++] = group - group % pool->extent_groups;
+        }
+    }
+    pthread_mutex_unlock(&pool->lock);
+
+    for (size_t at = 0; at < emptied;) {
+        group_id first = groups[at], end = first;
+        for (; at < emptied && groups[at] == end; at++)
+            end += pool->extent_groups;
+        region_discard(&pool->nodes, node_offset(pool, first), node_offset(pool, end));
+    }
+
+    pthread_mutex_lock(&pool->lock);
+    for (size_t at = 0; at < emptied; at++) {
+        mark_unused(pool, groups[at], extent_bits(pool, groups[at]));
         charge_extent(pool, -1);
     }
     pthread_mutex_unlock(&pool->lock);

@@ -321,7 +321,6 @@ void slab_finish_drain(struct slabs *slabs, struct slab_class *class, page_id id
     count_pages(slabs, class, -1);
     spinlock_unlock(&class->lock);
     pool_free_page(slabs->pool, id);
-    slab_free_retired(slabs, class);
 }
 
 /* Needs no lock. */
@@ -335,6 +334,7 @@ static bool group_is_idle(const struct policy *policy, group_id group)
 
 unsigned slab_free_retired(struct slabs *slabs, struct slab_class *class)
 {
+    group_id groups[RETIRED_SLICE];
     unsigned freed = 0;
     for (unsigned left = MIN_OF(load_relaxed(&class->retired_count), RETIRED_SLICE); left; left--) {
         spinlock_lock(&class->lock);
@@ -344,8 +344,8 @@ unsigned slab_free_retired(struct slabs *slabs, struct slab_class *class)
             retire_group(slabs->pool, class, group);
         spinlock_unlock(&class->lock);
         if (idle)
-            pool_free_group(slabs->pool, group);
-        freed += idle;
+            groups[freed++] = group;
     }
+    pool_free_groups(slabs->pool, groups, freed);
     return freed;
 }

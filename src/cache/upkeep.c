@@ -40,12 +40,9 @@ static bool free_dead_nodes(struct cache *cache, struct slab_class *class, bool 
     if (!retired)
         return false;
     uint64_t chunks = (uint64_t)load_relaxed(&class->page_count) * class->chunks_per_page;
-    bool many = retired * RETIRED_SHARE > chunks;
-    if (!many && !new_round)
-        return false;
     if (slab_free_retired(&cache->slabs, class))
         return true;
-    if (!many || !policy->type->purge)
+    if (retired * RETIRED_SHARE <= chunks || !policy->type->purge)
         return false;
     struct policy_stats stats = {0};
     policy->type->stats(policy, &stats);
