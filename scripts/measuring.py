@@ -43,7 +43,8 @@ def run_json(program: str, *words: object, core: int | None = None, **options: o
 
 
 class Server:
-    def __init__(self, pid: int, port: int) -> None:
+    def __init__(self, name: str, pid: int, port: int) -> None:
+        self.name = name
         self.folder = pathlib.Path(f"/proc/{pid}")
         self.port = port
         self.address = f"127.0.0.1:{port}"
@@ -84,7 +85,7 @@ def serving(command: Sequence[object], core: int | None = None) -> Iterator[Serv
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise OSError(f"{command[0]} did not start")
                 time.sleep(0.01)
-            yield Server(process.pid, port)
+            yield Server(pathlib.Path(str(command[0])).name, process.pid, port)
         finally:
             process.kill()
 

@@ -40,6 +40,7 @@ struct class_demand {
     _Atomic uint64_t stale_at;    /* the tick at which to sample again */
     uint64_t purge_steps;         /* upkeep's: left of the policy's pass over its dead nodes */
     uint64_t purged_at;           /* upkeep's: the pages that the class had given up by then */
+    _Atomic uint64_t slow_until;  /* the tick before which no page is taken in passing */
     _Atomic uint64_t stuck_until; /* the tick before which compaction is not tried again */
 };
 

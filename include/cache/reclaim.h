@@ -66,6 +66,8 @@ uint32_t demand_oldest(struct cache *cache, struct slab_class *class);
 bool mover_compact(struct cache_session *session, const struct slab_class *taker);
 /* Evicts a page's worth from the class that needs it least. With `insist`, even new items go. */
 bool mover_take_coldest(struct cache_session *session, const struct slab_class *taker, bool insist);
+/* The same for a taker that can do without: it gives up before it would hold up other requests. */
+bool mover_take_in_passing(struct cache_session *session, const struct slab_class *taker);
 
 /* upkeep.c */
 

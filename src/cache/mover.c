@@ -9,6 +9,7 @@
 enum {
     DRAIN_ROUNDS = 12, /* to wait for chunks that other threads have in hand */
     PAGE_TRIES = 4,
+    HURRIED_STEPS = 32 << 10,
     STUCK_TICKS = TICKS_PER_SECOND / 4,
 };
 
@@ -24,6 +25,7 @@ struct drain {
     struct slab_class *class;
     bool may_evict;
     uint32_t grace;
+    uint64_t last_step; /* of the policy's sweeps: evict no further */
 };
 
 static void return_own_chunks(const struct drain *drain)
@@ -32,10 +34,22 @@ static void return_own_chunks(const struct drain *drain)
                    drain->class);
 }
 
+static uint64_t sweep_steps(const struct slab_class *class)
+{
+    struct policy_stats stats = {0};
+    class->policy->type->stats(class->policy, &stats);
+    return stats.steps;
+}
+
+static bool is_overdue(const struct drain *drain)
+{
+    return drain->last_step && sweep_steps(drain->class) > drain->last_step;
+}
+
 static bool evict_some(const struct drain *drain, size_t wanted)
 {
-    bool freed =
-        drain->may_evict && evict_items(drain->session, drain->class, wanted, drain->grace);
+    bool freed = drain->may_evict && !is_overdue(drain) &&
+                 evict_items(drain->session, drain->class, wanted, drain->grace);
     return_own_chunks(drain);
     return freed;
 }
@@ -187,7 +201,7 @@ static bool free_one_page(const struct drain *drain)
     evict_page_worth(drain);
 
     bool freed = false;
-    for (unsigned tries = 0; !freed && tries < PAGE_TRIES; tries++) {
+    for (unsigned tries = 0; !freed && tries < PAGE_TRIES && !is_overdue(drain); tries++) {
         page_id page = slab_begin_drain(&cache->slabs, class, !drain->may_evict,
                                         tries ? &session->random : NULL);
         if (page == PAGE_NONE)
@@ -242,24 +256,48 @@ static struct slab_class *coldest_class(const struct cache *cache, const bool *e
     return coldest;
 }
 
+static struct drain evicting_drain(struct cache_session *session, struct slab_class *class,
+                                   bool insist)
+{
+    /* A class gives way for its old items. CLOCK might offer one that was stored just now. */
+    uint32_t coldness = load_relaxed(&session->cache->demand[class->id].coldness);
+    uint32_t grace = insist ? 0 : MIN_OF((coldness + 3) / 8, TICKS_PER_SECOND);
+    return (struct drain){.session = session, .class = class, .may_evict = true, .grace = grace};
+}
+
 bool mover_take_coldest(struct cache_session *session, const struct slab_class *taker, bool insist)
 {
-    struct cache *cache = session->cache;
     demand_survey(session);
     bool tried[CACHE_CLASSES_MAX] = {false};
     if (taker)
         tried[taker->id] = true;
-    for (struct slab_class *class; (class = coldest_class(cache, tried)); tried[class->id] = true) {
-        /* A class gives way for its old items. CLOCK might offer one that was stored just now. */
-        uint32_t coldness = load_relaxed(&cache->demand[class->id].coldness);
-        uint32_t grace = insist ? 0 : MIN_OF((coldness + 3) / 8, TICKS_PER_SECOND);
-        if (free_one_page(&(struct drain){session, class, .may_evict = true, .grace = grace}))
+    for (struct slab_class *class; (class = coldest_class(session->cache, tried));) {
+        struct drain drain = evicting_drain(session, class, insist);
+        if (free_one_page(&drain))
             return true;
-        if (taker && !insist) {
-            /* The next class may be no colder than the taker. Leave this one alone for a while. */
-            demand_excuse(session, class);
-            break;
-        }
+        tried[class->id] = true;
     }
+    return false;
+}
+
+/* Where every counter is high, CLOCK needs many turns for a page's worth: that is left to upkeep.
+ */
+bool mover_take_in_passing(struct cache_session *session, const struct slab_class *taker)
+{
+    struct cache *cache = session->cache;
+    bool excluded[CACHE_CLASSES_MAX] = {false};
+    excluded[taker->id] = true;
+    struct slab_class *class = coldest_class(cache, excluded);
+    uint64_t ticks = load_relaxed(&cache->ticks);
+    if (!class || ticks < load_relaxed(&cache->demand[class->id].slow_until))
+        return false;
+    struct drain drain = evicting_drain(session, class, false);
+    drain.last_step = sweep_steps(class) + HURRIED_STEPS;
+    if (free_one_page(&drain))
+        return true;
+    if (is_overdue(&drain))
+        store_relaxed(&cache->demand[class->id].slow_until, ticks + 1);
+    else
+        demand_excuse(session, class);
     return false;
 }

@@ -64,7 +64,7 @@ static bool evict_somewhere(struct search *search, bool insist)
     if (!has_page || demand_is_hungry(session, class)) {
         if (take_from_reserve(session->cache, class))
             return true;
-        if (mover_take_coldest(session, class, false) && use_freed_page(search))
+        if (has_page && mover_take_in_passing(session, class) && use_freed_page(search))
             return true;
     }
     if (has_page && (evict_items(session, class, load_relaxed(&class->batch), 0) ||

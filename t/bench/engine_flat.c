@@ -12,6 +12,7 @@ enum {
     LENGTH = 16,
     BYTES_PER_ITEM = 89,
     SHIFTED_LENGTH = 3000,
+    PAGES_TO_MOVE = 100,
     FEW_KEYS = 1000,
     ROUNDS = 9,
     ROUND_OPERATIONS = 200000,
@@ -117,8 +118,12 @@ void bench_flat(const struct policy_type *policy, uint64_t items)
 
     clock_nanosleep(CLOCK_MONOTONIC, 0, &(struct timespec){.tv_sec = 1}, NULL); /* items go cold */
     cache_stats_reset(bench.cache);
-    double moving = fill_and_watch(&bench, MIN_OF(limit / 2, 256 << 20) / 4096, SHIFTED_LENGTH);
-    cache_stats(bench.cache, &shifted);
+    double moving = 0;
+    do {
+        double longest = fill_and_watch(&bench, 1024, SHIFTED_LENGTH);
+        moving = MAX_OF(moving, longest);
+        cache_stats(bench.cache, &shifted);
+    } while (shifted.total.counters[CACHE_SLABS_MOVED] < PAGES_TO_MOVE);
 
     puts("items,memory_latency_ns,get_few_ns,set_few_ns,get_all_ns,set_all_ns,evicting_set_ns,"
          "steps_a_victim,longest_resize_us,longest_batch_growing_us,pages_moved,longest_move_us,"

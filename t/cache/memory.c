@@ -170,6 +170,26 @@ START_TEST(pages_follow_a_shift_in_size_within_five_seconds)
 }
 END_TEST
 
+START_TEST(a_store_does_not_wait_for_high_counters_to_run_down)
+{
+    open_with_policy(4, 0);
+    fill(FAR_KEY, 40000, 20, CACHE_NEVER);
+    for (unsigned round = 0; round < 40; round++)
+        count_held(FAR_KEY, 40000, 20);
+    pass_millis(5000);
+    uint64_t most_steps = 0;
+    for (uint64_t key = 0; key < 500; key++) {
+        uint64_t before = current_stats().total.policy.steps;
+        put(key, 3000, CACHE_NEVER);
+        pass_millis(1);
+        most_steps = MAX_OF(most_steps, current_stats().total.policy.steps - before);
+    }
+    ck_assert_uint_gt(most_steps, 30000);
+    ck_assert_uint_lt(most_steps, 40000); /* running them down takes 1.6 million */
+    fixture_close();
+}
+END_TEST
+
 START_TEST(pages_settle_under_a_steady_mix)
 {
     static const uint32_t lengths[] = {100, 100, 100, 100, 400, 400, 1500, 9000};
@@ -335,6 +355,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, pages_follow_a_shift_in_size_within_five_seconds, 0,
                         POLICY_COUNT * 4);
     tcase_add_loop_test(tests, pages_settle_under_a_steady_mix, 0, 2);
+    tcase_add_test(tests, a_store_does_not_wait_for_high_counters_to_run_down);
     tcase_add_test(tests, a_trickle_does_not_drain_a_busy_class);
     tcase_add_loop_test(tests, overwrites_and_deletes_evict_nothing, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, expired_items_go_first_even_if_upkeep_never_runs, 0, POLICY_COUNT);
