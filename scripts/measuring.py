@@ -29,15 +29,16 @@ def on_core(core: int | None) -> list[str]:
     return [] if core is None else ["taskset", "-c", str(core)]
 
 
-def run_json(program: str, *words: object, core: int | None = None, **options: object) -> Row:
-    """Runs one of our programs. An option that is True takes no value. A run in which the server
-    refused some stores, but which was complete and right, is left to the caller."""
+def run_json(program: str, *words: object, core: int | None = None, refusals: bool = False,
+             **options: object) -> Row:
+    """Runs one of our programs. An option that is True takes no value. With `refusals`, a run
+    counts even if the server refused stores, as a full memcached does."""
     flags = [f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")
              for name, value in options.items()]
     done = subprocess.run([*on_core(core), str(BUILD / program), *flags, *map(str, words)],
                           stdout=subprocess.PIPE)
     result = dict(json.loads(done.stdout or "{}"))
-    if not result.get("complete") or result.get("wrong_values"):
+    if not refusals or not result.get("complete") or result.get("wrong_values"):
         done.check_returncode()
     return result
 
@@ -45,17 +46,17 @@ def run_json(program: str, *words: object, core: int | None = None, **options: o
 class Server:
     def __init__(self, name: str, pid: int, port: int) -> None:
         self.name = name
-        self.folder = pathlib.Path(f"/proc/{pid}")
+        self.pid = pid
         self.port = port
         self.address = f"127.0.0.1:{port}"
 
     def cpu_nanoseconds(self) -> int:
-        """Of all threads, in the kernel too."""
-        return sum(int(path.read_text().split()[0])
-                   for path in self.folder.glob("task/*/schedstat"))
+        """Of all threads, in the kernel too. The id is that of Linux's clock_getcpuclockid()."""
+        return time.clock_gettime_ns(~self.pid << 3 | 2)
 
     def resident_bytes(self) -> int:
-        return int((self.folder / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        pages = pathlib.Path(f"/proc/{self.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
 
     def statistic(self, name: str) -> int:
         with socket.create_connection(("127.0.0.1", self.port), timeout=30) as connection:
