@@ -4,6 +4,17 @@ enum {
     GUESSED_LINKS = 16
 };
 
+/* Links mostly have consecutive ids, so a walk can guess those ahead and overlap their misses. */
+static void prefetch_links(const struct cache *cache, node_id link, uint32_t bytes_left)
+{
+    const struct trailer *trailers[GUESSED_LINKS];
+    uint32_t count = MIN_OF(bytes_left / LINK_PAYLOAD + 1, GUESSED_LINKS);
+    for (uint32_t ahead = 0; ahead < count; ahead++)
+        trailers[ahead] = chain_trailer(cache, link + ahead);
+    for (uint32_t ahead = 0; ahead < count; ahead++)
+        __builtin_prefetch(trailers[ahead]);
+}
+
 static int64_t chain_bytes(const struct cache *cache, node_id head)
 {
     const struct item *item = (const struct item *)pool_chunk(&cache->pool, head);
@@ -28,12 +39,11 @@ void chain_free(struct cache_session *session, node_id head)
     struct slab_class *class = &cache->slabs.classes[cache->slabs.chained];
     node_id links[MAGAZINE_SIZE];
     size_t count = 0;
-    uint32_t left = chain_trailer(cache, head)->length / LINK_PAYLOAD + 1;
-    for (node_id link = chain_trailer(cache, head)->next; link; left--) {
-        /* Links mostly have consecutive ids, so those ahead can be guessed. */
+    uint32_t left = chain_trailer(cache, head)->length;
+    for (node_id link = chain_trailer(cache, head)->next; link;
+         left -= MIN_OF(left, LINK_PAYLOAD)) {
         if (count % GUESSED_LINKS == 0)
-            for (uint32_t ahead = 1; ahead < MIN_OF(left, GUESSED_LINKS); ahead++)
-                __builtin_prefetch(chain_trailer(cache, link + ahead), 1);
+            prefetch_links(cache, link, left);
         struct trailer *trailer = chain_trailer(cache, link);
         race_point();
         trailer->head = NODE_NONE;
@@ -114,8 +124,11 @@ size_t cache_pin_pieces(const struct cache_session *session, const struct cache_
 {
     struct cache_pin cursor = *pin;
     size_t count = 0;
-    while (count < most && cursor.remaining)
+    while (count < most && cursor.remaining) {
+        if (count % GUESSED_LINKS == 0)
+            prefetch_links(session->cache, cursor.link, cursor.remaining);
         pieces[count++] = next_piece(session->cache, &cursor, SIZE_MAX);
+    }
     return count;
 }
 
@@ -128,6 +141,7 @@ void cache_pin_advance(const struct cache_session *session, struct cache_pin *pi
 void cache_pin_read(const struct cache_session *session, struct cache_pin *pin, char *out,
                     size_t bytes)
 {
+    prefetch_links(session->cache, pin->link, MIN_OF(bytes, pin->remaining));
     while (bytes && pin->remaining) {
         struct iovec piece = next_piece(session->cache, pin, bytes);
         out = mempcpy(out, piece.iov_base, piece.iov_len);
@@ -138,6 +152,7 @@ void cache_pin_read(const struct cache_session *session, struct cache_pin *pin, 
 void chain_copy_racy(const struct cache *cache, node_id head, uint32_t offset, char *out,
                      uint32_t length)
 {
+    prefetch_links(cache, head, length);
     for (node_id link = head; length; offset = 0) {
         char *chunk = pool_chunk(&cache->pool, link);
         link = racy_load32(&link_trailer(chunk)->next);
