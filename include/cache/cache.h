@@ -33,7 +33,7 @@ struct cache_item;
 
 struct cache_config {
     uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
-    uint64_t overhead;       /* of the rest of the process; counts, up to 1/32 of the limit */
+    uint64_t overhead;       /* of the rest of the process; counts, up to 1/8 of the limit */
     uint32_t max_value;      /* bytes; at most half of the limit and CACHE_VALUE_MAX */
     double growth_factor;    /* from one class to the next; above 1 */
     uint32_t min_space;      /* for key, value and flags in the smallest class; 0 picks one */

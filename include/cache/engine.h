@@ -131,7 +131,7 @@ static inline _Atomic uint32_t *engine_last_use(const struct cache *cache, node_
 /* The rest of the process counts against the limit, but cannot crowd out a small cache. */
 static inline int64_t engine_overhead(const struct cache *cache, uint64_t limit)
 {
-    return MIN_OF(cache->config.overhead, limit / 32);
+    return MIN_OF(cache->config.overhead, limit / 8);
 }
 
 static inline bool engine_is_chained(const struct cache *cache, unsigned class_id)

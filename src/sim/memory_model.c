@@ -8,7 +8,7 @@ enum {
     UPKEEP_EVERY = 256, /* requests, or sooner when the trace's clock has moved a tick */
     UPKEEP_TICK = NANOS_PER_SECOND / 10,
     UPKEEP_SLICES = 8,
-    PROCESS_OVERHEAD = 4 << 20, /* about what the daemon takes beside its cache */
+    PROCESS_OVERHEAD = 8 << 20, /* about what the daemon takes beside its cache */
 };
 
 struct memory_model {
