@@ -69,7 +69,9 @@ def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start, memcac
             assert have - wanted - manual == set()
 
 
-def test_counters_agree_with_memcacheds_and_reset(start, memcached):
+def test_counters_agree_with_memcacheds_and_reset(start):
+    # While one of its background threads holds an item, an incr stores a new one.
+    memcached = start("-o", "no_lru_maintainer,no_lru_crawler", program=tool("memcached"))
     script = (b"set a 0 0 1\r\n5\r\nadd a 0 0 1\r\n6\r\nget a b\r\ngets a\r\nincr a 1\r\n"
               b"incr b 1\r\ndecr a 1\r\ndecr b 1\r\ntouch a 99\r\ntouch b 99\r\ngat 99 a b\r\n"
               b"cas a 0 0 1 99999\r\n7\r\ncas b 0 0 1 1\r\n7\r\ndelete b\r\ndelete a\r\n"
