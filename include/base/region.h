@@ -20,6 +20,9 @@ void region_destroy(struct region *region);
  * which makes up to 2 MB beyond `end` resident. One thread at a time. */
 void region_extend(struct region *region, size_t end, bool huge);
 
+/* Faults in the bytes between two offsets, from Linux 5.14 on, and leaves them as they are. */
+void region_populate(const struct region *region, size_t from, size_t to);
+
 /* Gives back the system pages that lie wholly between two offsets. They read as zeros again. */
 void region_discard(const struct region *region, size_t from, size_t to);
 

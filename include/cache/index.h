@@ -9,8 +9,9 @@
 #include "cache/bucket.h"
 #include "cache/pool.h"
 
+/* A line of its own, or a write would take its neighbours' versions from every reader. */
 struct shard {
-    struct spinlock lock;
+    _Alignas(CACHE_LINE) struct spinlock lock;
     _Atomic uint32_t version; /* odd while a bucket or an item of the shard is changing */
     _Atomic uint32_t rows;
     _Atomic uint32_t count;
@@ -28,7 +29,8 @@ struct index {
     _Alignas(CACHE_LINE) pthread_mutex_t sizing; /* taken after a shard's lock */
     _Atomic uint32_t target_rows;                /* that a shard gets when it is resized */
     _Atomic uint32_t charged_rows;               /* no shard has more */
-    uint32_t shards_to_shrink;                   /* belongs to index_shrink()'s caller */
+    _Atomic uint32_t resident_rows; /* so many can be written without many page faults */
+    uint32_t shards_to_shrink;      /* belongs to index_shrink()'s caller */
     _Atomic uint64_t resizes;
     _Atomic uint64_t longest_resize_ns;
 };
@@ -71,10 +73,10 @@ static inline struct bucket *index_bucket(const struct index *index, uint32_t sh
     return (struct bucket *)index->buckets.base + (size_t)row * index->shard_count + shard;
 }
 
-static ALWAYS_INLINE void index_prefetch(const struct index *index, uint64_t hash)
+static ALWAYS_INLINE struct bucket *index_home_bucket(const struct index *index, uint64_t hash)
 {
     uint32_t row = index_home_row(hash, load_relaxed(&index_shard(index, hash)->rows));
-    __builtin_prefetch(index_bucket(index, index_shard_id(index, hash), row));
+    return index_bucket(index, index_shard_id(index, hash), row);
 }
 
 static ALWAYS_INLINE struct probe index_probe(const struct index *index, uint64_t hash)
@@ -159,6 +161,16 @@ bool index_init(struct index *index, const struct pool *pool, uint64_t expected_
 void index_destroy(struct index *index);
 uint64_t index_entries(const struct index *index);
 uint64_t index_bytes(const struct index *index);
+
+/* Whether shards are waiting for index_populate() in order to grow. */
+static inline bool index_awaits_memory(const struct index *index)
+{
+    return load_relaxed(&index->resident_rows) < load_relaxed(&index->target_rows);
+}
+
+/* Makes some more of the target's rows resident, so that no shard's lock is held for that. Returns
+ * true while more is to be done. */
+bool index_populate(struct index *index);
 
 /* Goes on with shrinking, or, if `may_start` and the tables are mostly empty, begins. Returns true
  * while more is to be done. One thread at a time. */

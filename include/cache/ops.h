@@ -18,6 +18,7 @@ enum cache_result {
 struct cache_key {
     const char *bytes;
     uint32_t length; /* 1 to CACHE_KEY_MAX */
+    bool writes;     /* a hint for cache_prepare(): the operation will change the item */
     uint64_t hash;
 
     /* Private: where cache_prepare() expects the item, for as long as its shard has this version.
@@ -35,7 +36,7 @@ enum {
 /* Makes a key for one operation or many. */
 void cache_key_init(const struct cache_session *session, struct cache_key *key, const char *bytes,
                     size_t length);
-/* Completes up to CACHE_BATCH_MAX keys whose `bytes` and `length` are set, and starts to load their
+/* Completes up to CACHE_BATCH_MAX keys whose first three members are set, and starts to load their
  * items. Operate on them next, in any order. */
 void cache_prepare(const struct cache_session *session, struct cache_key *keys, size_t count);
 

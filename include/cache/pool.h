@@ -8,6 +8,7 @@
 #include <pthread.h>
 
 #include "base/budget.h"
+#include "base/prefetch.h"
 #include "base/region.h"
 #include "policy/node.h"
 

@@ -6,6 +6,7 @@
 
 enum {
     HUGE_PAGE = 2 << 20,
+    POPULATE_WRITE = 23,
     DONTNEED_LOCKED = 24, /* for locked memory, from Linux 5.18; older headers lack it */
 };
 
@@ -64,6 +65,13 @@ size_t region_page_size(void)
 uint64_t region_machine_memory(void)
 {
     return (uint64_t)sysconf(_SC_PHYS_PAGES) * region_page_size();
+}
+
+void region_populate(const struct region *region, size_t from, size_t to)
+{
+    from = round_down(from, region_page_size());
+    if (from < to)
+        madvise(region->base + from, to - from, POPULATE_WRITE);
 }
 
 void region_discard(const struct region *region, size_t from, size_t to)

@@ -7,7 +7,7 @@ void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t 
                         uint64_t *hashes)
 {
     for (size_t at = 0; at < count; at++)
-        __builtin_prefetch(pool_chunk(&cache->pool, nodes[at]));
+        prefetch_for_write(pool_chunk(&cache->pool, nodes[at]));
     for (size_t at = 0; at < count; at++) {
         const char *chunk = pool_chunk(&cache->pool, nodes[at]);
         size_t length = item_peek(chunk).key_length;
@@ -19,9 +19,11 @@ void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t 
 #endif
         hashes[at] = hash_bytes(key, length, cache->index.seed);
     }
-    /* In a loop of their own, so that their page walks overlap. */
+    /* In loops of their own, so that their misses overlap. */
     for (size_t at = 0; at < count; at++)
-        index_prefetch(&cache->index, hashes[at]);
+        prefetch_for_write(index_shard(&cache->index, hashes[at]));
+    for (size_t at = 0; at < count; at++)
+        prefetch_for_write(index_home_bucket(&cache->index, hashes[at]));
 }
 
 bool entry_find_node(const struct cache *cache, uint64_t hash, node_id node, struct entry *entry)

@@ -10,15 +10,19 @@ enum {
     SHARDS_MIN = 256,
     SHARDS_MAX = 4096,
     SHARDS_HUGE = 16384, /* keeps a shard, and so the pause to resize it, small */
-    BYTES_PER_SHARD = 256 << 10,
+    SHARDS_AMPLE = 1024, /* two threads rarely want the same one; more cost a small cache slots */
+    BYTES_PER_SHARD = 64 << 10,
+    BYTES_PER_FURTHER_SHARD = 256 << 10,
     HUGE_LIMIT_SHIFT = 32,
 
     /* Loads, in sixteenths of the slots. */
+    LOAD_FORCED = 15,   /* a shard grows even if its new rows are not resident */
     LOAD_MAX = 14,      /* the first shard to reach it raises the target for all */
     LOAD_CATCH_UP = 11, /* the others follow here */
     LOAD_SHRUNK = 9,
     LOAD_SPARSE = 5,
 
+    POPULATE_BYTES = 2 << 20,
     SHRINK_SLICE_ROWS = 512,
 };
 
@@ -47,15 +51,24 @@ static void charge_rows(struct index *index, uint32_t rows)
     region_extend(&index->buckets, rows * row_bytes(index), tables_suit_huge_pages(budget));
 }
 
+static uint32_t shards_for(uint64_t limit)
+{
+    uint64_t wanted =
+        MAX_OF(MIN_OF(limit / BYTES_PER_SHARD, SHARDS_AMPLE), limit / BYTES_PER_FURTHER_SHARD);
+    uint32_t most = limit >> HUGE_LIMIT_SHIFT > 1 ? SHARDS_HUGE : SHARDS_MAX;
+    uint32_t shards = SHARDS_MIN;
+    while (shards < most && shards * 2 <= wanted)
+        shards *= 2;
+    return shards;
+}
+
 bool index_init(struct index *index, const struct pool *pool, uint64_t expected_items,
                 uint64_t seed)
 {
-    *index = (struct index){
-        .shard_count = SHARDS_MIN, .seed = seed, .pool = pool, .sizing = PTHREAD_MUTEX_INITIALIZER};
+    *index = (struct index){.seed = seed, .pool = pool, .sizing = PTHREAD_MUTEX_INITIALIZER};
     uint64_t limit = load_relaxed(&pool->budget->limit);
-    uint32_t most = limit >> HUGE_LIMIT_SHIFT > 1 ? SHARDS_HUGE : SHARDS_MAX;
-    while (index->shard_count < most && index->shard_count * UINT64_C(2) * BYTES_PER_SHARD <= limit)
-        index->shard_count *= 2;
+
+    index->shard_count = shards_for(limit);
 
     size_t shard_bytes = index->shard_count * sizeof *index->shards;
     index->shards = aligned_alloc(CACHE_LINE, shard_bytes);
@@ -69,6 +82,7 @@ bool index_init(struct index *index, const struct pool *pool, uint64_t expected_
     for (uint32_t id = 0; id < index->shard_count; id++)
         index->shards[id] = (struct shard){.rows = index->min_rows};
     store_relaxed(&index->target_rows, index->min_rows);
+    store_relaxed(&index->resident_rows, index->min_rows);
     budget_charge(pool->budget, shard_bytes);
     charge_rows(index, index->min_rows);
     return true;
@@ -224,6 +238,9 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     store_relaxed(&index->target_rows, rows);
     if (rows > load_relaxed(&index->charged_rows))
         charge_rows(index, rows);
+    uint32_t resident = load_relaxed(&index->resident_rows);
+    if (rows > resident && (rows - resident) * row_bytes(index) <= POPULATE_BYTES)
+        store_relaxed(&index->resident_rows, rows);
     pthread_mutex_unlock(&index->sizing);
     return rows;
 }
@@ -234,12 +251,27 @@ bool index_make_room(struct index *index, uint64_t hash)
     uint32_t count = load_relaxed(&shard->count);
     uint32_t rows = load_relaxed(&shard->rows);
     bool behind = rows < load_relaxed(&index->target_rows);
-    if (likely(count < entries_at(rows, behind ? LOAD_CATCH_UP : LOAD_MAX)))
+    unsigned load = !behind ? LOAD_MAX : index_awaits_memory(index) ? LOAD_FORCED : LOAD_CATCH_UP;
+    if (likely(count < entries_at(rows, load)))
         return true;
     uint32_t target = target_for(index, count);
-    if (target > rows)
+    if (target > rows && (!index_awaits_memory(index) || count >= entries_at(rows, LOAD_FORCED)))
         resize_shard(index, index_shard_id(index, hash), target);
     return count < load_relaxed(&shard->rows) * BUCKET_SLOTS;
+}
+
+bool index_populate(struct index *index)
+{
+    if (!index_awaits_memory(index))
+        return false;
+    uint32_t from = load_relaxed(&index->resident_rows);
+    uint32_t to =
+        MIN_OF(from + POPULATE_BYTES / row_bytes(index), load_relaxed(&index->target_rows));
+    region_populate(&index->buckets, from * row_bytes(index), to * row_bytes(index));
+    pthread_mutex_lock(&index->sizing);
+    store_relaxed(&index->resident_rows, MAX_OF(to, load_relaxed(&index->resident_rows)));
+    pthread_mutex_unlock(&index->sizing);
+    return true;
 }
 
 static void start_shrinking(struct index *index)
@@ -263,6 +295,7 @@ static void release_rows(struct index *index)
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->target_rows);
     region_discard(&index->buckets, rows * row_bytes(index), index->buckets.frontier);
+    store_relaxed(&index->resident_rows, MIN_OF(rows, load_relaxed(&index->resident_rows)));
     charge_rows(index, rows);
     pthread_mutex_unlock(&index->sizing);
 }

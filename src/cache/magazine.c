@@ -16,7 +16,7 @@ node_id magazine_take(struct magazine *magazine, struct slabs *slabs, struct sla
     if (count && class->id != slabs->chained) {
         const char *next = pool_chunk(slabs->pool, magazine->free[count - 1]);
         for (uint32_t at = 0; at < MIN_OF(class->chunk_size, PREFETCH_BYTES); at += CACHE_LINE)
-            __builtin_prefetch(next + at, 1);
+            prefetch_for_write(next + at);
     }
     spinlock_unlock(&magazine->lock);
     if (node)

@@ -17,6 +17,14 @@ void cache_key_init(const struct cache_session *session, struct cache_key *key, 
     *key = (struct cache_key){.bytes = bytes, .length = length, .hash = hash};
 }
 
+static ALWAYS_INLINE void prefetch(const void *address, bool writes)
+{
+    if (unlikely(writes))
+        prefetch_for_write(address);
+    else
+        __builtin_prefetch(address);
+}
+
 /* Notes the first entry of the key's bucket that has its tag. Returns how many bytes to load. */
 static ALWAYS_INLINE uint32_t guess_item(const struct cache *cache, struct cache_key *key,
                                          const struct bucket *bucket)
@@ -48,15 +56,14 @@ void cache_prepare(const struct cache_session *session, struct cache_key *keys, 
     const struct bucket *buckets[CACHE_BATCH_MAX];
     for (size_t at = 0; at < count; at++)
         keys[at].hash = hash_bytes(keys[at].bytes, keys[at].length, index->seed);
+    for (size_t at = 0; at < count; at++)
+        prefetch(index_shard(index, keys[at].hash), keys[at].writes);
     for (size_t at = 0; at < count; at++) {
-        uint64_t hash = keys[at].hash;
-        const struct shard *shard = index_shard(index, hash);
-        keys[at].version = shard_read_begin(shard);
-        buckets[at] = index_bucket(index, index_shard_id(index, hash),
-                                   index_home_row(hash, load_relaxed(&shard->rows)));
+        keys[at].version = shard_read_begin(index_shard(index, keys[at].hash));
+        buckets[at] = index_home_bucket(index, keys[at].hash);
     }
     for (size_t at = 0; at < count; at++)
-        __builtin_prefetch(buckets[at]);
+        prefetch(buckets[at], keys[at].writes);
 
     struct {
         const char *first, *last;

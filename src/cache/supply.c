@@ -128,7 +128,7 @@ node_id supply_chain(struct cache_session *session, uint32_t links, int64_t own_
         while (count < wanted && (batch[count] = supply_chunk(session, class, own_pin)))
             count++;
         for (uint32_t at = 0; at < count; at++)
-            __builtin_prefetch(chain_trailer(cache, batch[at]), 1);
+            prefetch_for_write(chain_trailer(cache, batch[at]));
         for (uint32_t at = 0; at < count; last = batch[at++])
             chain_add_link(cache, last, batch[at]);
         if (count && !head)

@@ -79,7 +79,7 @@ static unsigned run_slice(struct cache *cache)
         start_round(cache);
     }
 
-    bool more = false, policy_waits = false;
+    bool more = index_populate(&cache->index), policy_waits = false;
     for (unsigned id = 1; id <= cache->slabs.chained; id++) {
         struct slab_class *class = &cache->slabs.classes[id];
         more |= free_dead_nodes(cache, class, new_round);

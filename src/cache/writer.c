@@ -350,6 +350,8 @@ enum writer_result writer_put(struct writer *writer, const struct draft *draft)
 
     if (!entry->node && !index_make_room(&cache->index, entry->hash))
         return WRITER_NO_MEMORY;
+    if (unlikely(index_awaits_memory(&cache->index)))
+        upkeep_wake(cache);
     node_id node = take_chunk(writer, draft, class);
     if (unlikely(!node))
         return find_memory(writer, draft, class, size);

@@ -2,6 +2,7 @@
 
 #include <stdbool.h>
 
+#include "base/prefetch.h"
 #include "base/race.h"
 
 enum {
@@ -140,7 +141,7 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
             race_point();
             if (likely(id >= NODE_FIRST)) {
                 uint64_t link = load_relaxed(&nodes[id].link);
-                __builtin_prefetch(&nodes[link_tag(link)], 1);
+                prefetch_for_write(&nodes[link_tag(link)]);
                 marked += load_relaxed(&nodes[id].mark.both) == mark;
                 ids[count++] = id;
                 id = link_id(link);
@@ -150,7 +151,7 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
                 break;
             }
         }
-        __builtin_prefetch(&nodes[id], 1);
+        prefetch_for_write(&nodes[id]);
         if (link_swap(&queue->head, head, link_make(id, position)) && count > 0)
             return count;
     }

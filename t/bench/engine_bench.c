@@ -31,7 +31,8 @@ unsigned bench_batch(struct cache_session *session, const uint64_t *numbers, uin
         memcpy(texts[at] + 8, &numbers[at], sizeof *numbers);
     }
     for (unsigned at = 0; at < BENCH_BATCH; at++)
-        keys[at] = (struct cache_key){.bytes = texts[at], .length = BENCH_KEY_LENGTH};
+        keys[at] = (struct cache_key){
+            .bytes = texts[at], .length = BENCH_KEY_LENGTH, .writes = stores >> at & 1};
     cache_prepare(session, keys, BENCH_BATCH);
 
     unsigned hits = 0;

@@ -155,6 +155,7 @@ static const struct step *parse_window(struct executor *executor, size_t *key_co
             if (likely(request_has_key(request))) {
                 key->bytes = request->key;
                 key->length = request->key_length;
+                key->writes = request->command != COMMAND_GET;
                 key++;
             } else if (request_is_barrier(request)) {
                 allowed = false;
