@@ -2,7 +2,8 @@
 #include "cache/reclaim.h"
 
 enum {
-    FRUITLESS_SWEEPS_MAX = 16
+    FRUITLESS_SWEEPS_MAX = 16,
+    REUSED_BYTES = 3 * CACHE_LINE,
 };
 
 static void count_eviction(struct cache_session *session, const struct entry *entry,
@@ -55,6 +56,11 @@ static size_t free_victims(struct cache_session *session, struct slab_class *cla
     struct cache *cache = session->cache;
     uint64_t hashes[POLICY_BATCH_MAX];
     entry_guess_hashes(cache, victims, count, hashes);
+    /* The next stores will write these chunks, which another core may have written last. */
+    for (size_t at = 0; at < count; at++)
+        for (uint32_t offset = CACHE_LINE; offset < MIN_OF(class->chunk_size, REUSED_BYTES);
+             offset += CACHE_LINE)
+            prefetch_for_write(pool_chunk(&cache->pool, victims[at]) + offset);
     size_t freed = 0;
     for (size_t at = 0; at < count; at++) {
         struct entry entry;
