@@ -1,4 +1,4 @@
-# One non-recursive build. Each room lists its sources and its tests in a build.am of its own.
+# One non-recursive build. Each folder lists its sources and its tests in a build.am of its own.
 AM_CPPFLAGS = -D_GNU_SOURCE -include config.h -I$(srcdir)/include -I$(srcdir)/t \
 	$(EVENT_CFLAGS) $(HWLOC_CFLAGS) $(XXHASH_CFLAGS) $(URING_CFLAGS) $(OPENSSL_CFLAGS) \
 	$(SYSTEMD_CFLAGS) $(ZLIB_CFLAGS) $(LZMA_CFLAGS) $(ZSTD_CFLAGS) $(JEMALLOC_CFLAGS)
@@ -29,10 +29,15 @@ include src/base/build.am
 include src/policy/build.am
 include src/cache/build.am
 include src/protocol/build.am
-include src/server/build.am
-include src/workload/build.am
-include src/sim/build.am
-include src/load/build.am
+include src/config/build.am
+include src/observe/build.am
+include src/command/build.am
+include src/net/build.am
+include src/daemon/build.am
+include src/tools/workload/build.am
+include src/tools/sim/build.am
+include src/tools/load/build.am
+include t/support/build.am
 include t/stress/build.am
 include conf/build.am
 

@@ -14,6 +14,8 @@ AC_ARG_ENABLE([sanitizer],
   [AS_HELP_STRING([--enable-sanitizer=LIST], [build with -fsanitize=LIST, without jemalloc])])
 AC_ARG_ENABLE([race-points],
   [AS_HELP_STRING([--enable-race-points], [let tests yield at each atomic step; slow])])
+AC_ARG_ENABLE([assertions],
+  [AS_HELP_STRING([--enable-assertions], [check what functions assume; the two above do too])])
 AC_ARG_ENABLE([lto], [AS_HELP_STRING([--disable-lto], [no link-time optimization])])
 
 # NBQ_REQUIRE(VARIABLE, pkg-config module, Debian package): all that is missing is named at once.
@@ -46,6 +48,9 @@ AS_IF([test -n "$enable_sanitizer" && test "$enable_sanitizer" != no], [
   SANITIZER=$enable_sanitizer
   enable_lto=no
 ], [AC_DEFINE([HAVE_JEMALLOC], [1], [jemalloc serves malloc.])])
+
+AS_IF([test "$enable_assertions$enable_race_points$SANITIZER" = "" || test "$enable_assertions" = no],
+  [NBQ_CFLAGS="$NBQ_CFLAGS -DNDEBUG"])
 
 # The programs are optimized across modules. Fat objects let the many tests link without that cost.
 AS_IF([test "$enable_lto" != no], [

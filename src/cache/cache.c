@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "base/random.h"
-#include "cache/reclaim.h"
+#include "cache/reclaim/reclaim.h"
 
 enum {
     FIRST_TICK = (CACHE_PAST + 1) * TICKS_PER_SECOND,

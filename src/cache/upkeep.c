@@ -5,7 +5,7 @@
 #include <signal.h>
 #include <time.h>
 
-#include "cache/reclaim.h"
+#include "cache/reclaim/reclaim.h"
 
 enum {
     IDLE_MILLIS = 250,

@@ -14,7 +14,7 @@
 
 #include "base/random.h"
 #include "bench/engine_bench.h"
-#include "workload/popularity.h"
+#include "tools/workload/popularity.h"
 
 enum {
     LENGTH = 128,

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "policy/policy.h"
-#include "workload/popularity.h"
+#include "tools/workload/popularity.h"
 
 enum {
     BENCH_GET_PERCENT = 70, /* the rest are adds */

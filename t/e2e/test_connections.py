@@ -15,7 +15,7 @@ import harness
 from sockets import (MB, await_stats, both_io_paths, crowd, hit_reply, narrow_client, noise, reset,
                      set_request)
 
-LAUNCHER = harness.BUILD / "t/io/forbid_io_uring"
+LAUNCHER = harness.BUILD / "t/support/forbid_io_uring"
 
 
 def worker_threads(server):

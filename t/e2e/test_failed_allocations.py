@@ -2,7 +2,7 @@
 
 The daemon must exit with a message, or go on: the request in hand may get an error or lose its
 connection, nothing may be answered wrongly, and the same session must then pass whole. The sites
-are the daemon's own and libevent's; FAIL_DEPTH=5 (t/io/failing_allocator.c) tells more apart."""
+are the daemon's own and libevent's; FAIL_DEPTH=5 (t/support/failing_allocator.c) tells more apart."""
 import contextlib
 import itertools
 import os
@@ -90,7 +90,7 @@ class FailingServer(harness.Server):
 
     def __init__(self, site, flags):
         self.plain = types.SimpleNamespace(port=harness.free_port())
-        preload = {"LD_PRELOAD": str(harness.BUILD / "t/io/failing_allocator.so")}
+        preload = {"LD_PRELOAD": str(harness.BUILD / "t/support/failing_allocator.so")}
         super().__init__(*flags, "-l", f"notls:127.0.0.1:{self.plain.port}",
                          env={**os.environ, **preload, "FAIL_SITE": str(site)})
 

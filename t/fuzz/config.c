@@ -3,8 +3,8 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-#include "server/options.h"
-#include "server/stats.h"
+#include "config/options.h"
+#include "observe/stats.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -9,8 +9,8 @@
 
 #include "base/hash.h"
 #include "base/log.h"
-#include "execute/rig.h"
-#include "server/credentials.h"
+#include "command/credentials.h"
+#include "unit/command/rig.h"
 
 /* The first byte of an input. A space sets none of these. */
 enum {

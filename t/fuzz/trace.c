@@ -4,7 +4,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "workload/trace.h"
+#include "tools/workload/trace.h"
 
 enum {
     REQUESTS_MAX = 20000 /* a small archive may unpack to gigabytes */

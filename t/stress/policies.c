@@ -2,8 +2,8 @@
  * each node stands for the cache's shard lock, and guards the truth about who owns the node. */
 #include "base/random.h"
 #include "base/spinlock.h"
-#include "policy/rig.h"
 #include "stress/crowd.h"
+#include "unit/policy/rig.h"
 
 enum {
     NODES_MAX = 3000,

@@ -2,8 +2,8 @@
 #include "policy/queue.h"
 
 #include "base/random.h"
-#include "policy/rig.h"
 #include "stress/crowd.h"
+#include "unit/policy/rig.h"
 
 enum {
     NODES_MAX = 16,

@@ -1,8 +1,8 @@
 /* Makes random calls on the fixture's cache and writes them into a history. */
 #pragma once
 
-#include "cache/fixture.h"
 #include "stress/history.h"
+#include "unit/cache/fixture.h"
 
 /* One thread's. */
 struct recorder {

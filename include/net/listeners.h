@@ -1,0 +1,39 @@
+/* The sockets on which clients connect. One thread accepts, and hands each client to a worker. */
+#pragma once
+
+#include "config/options.h"
+#include "net/workers.h"
+
+struct event_base;
+
+enum {
+    LISTENERS_RETRY_MILLIS = 20 /* after the process has run out of descriptors */
+};
+
+/* Resolves the addresses and binds nothing yet. On failure these three put one line with the cause
+ * into `error`. */
+struct listeners *listeners_create(const struct options *options, struct buffer *error);
+/* A socket file that no one listens on is replaced. */
+bool listeners_bind(struct listeners *listeners, struct buffer *error);
+bool listeners_start(struct listeners *listeners, struct event_base *events,
+                     struct workers *workers, struct buffer *error);
+/* Removes the socket file too. */
+void listeners_destroy(struct listeners *listeners);
+
+/* Logs a warning if strangers can reach an address and use it. */
+void listeners_warn_if_open(const struct listeners *listeners);
+/* Prints a line for each socket on standard output. */
+void listeners_announce(const struct listeners *listeners);
+
+struct listeners_stats {
+    uint64_t accepting; /* 0 while out of descriptors */
+    uint64_t pauses;
+    uint64_t paused_micros;
+    int port; /* that the system chose for -p -1, else 0 */
+};
+
+/* Any thread may call these two. */
+void listeners_stats(const struct listeners *listeners, struct listeners_stats *stats);
+void listeners_visit(const struct listeners *listeners,
+                     void (*visit)(void *context, const struct connection_info *info),
+                     void *context);

@@ -1,0 +1,33 @@
+/* The cells of a line of delimited text, and the values in them. */
+#pragma once
+
+#include "tools/workload/text.h"
+
+enum {
+    FIELDS_MAX = 256,
+    FIELDS_WHOLE_LINE = '\n', /* as a delimiter: the line is one cell */
+};
+
+struct fields {
+    struct span cells[FIELDS_MAX]; /* trimmed, without their outer quotes */
+    bool quoted[FIELDS_MAX];       /* then a quote inside is still doubled */
+    size_t count;
+    size_t used; /* up to the last cell that is not empty */
+};
+
+/* A space as the delimiter stands for any run of blanks. Returns NULL, or what is wrong. */
+const char *fields_split(struct span line, char delimiter, struct fields *fields);
+
+/* Digits, perhaps with a sign and separators. */
+bool fields_is_number(struct span cell);
+
+/* A whole number. "12.0" is one; "1.000" and "1,000" are ambiguous, and are not. */
+bool fields_parse_whole(struct span cell, uint32_t *value);
+
+/* Seconds, with a decimal point or comma; Unix time in milli-, micro- or nanoseconds; or an ISO
+ * 8601 date and time. */
+bool fields_parse_time(struct span cell, double *seconds);
+
+/* Compares without regard to case, spaces and punctuation with each of `names`, which are
+ * separated by '|'. Returns the place of the one that matches, or -1. */
+int fields_match(struct span cell, const char *names);

@@ -1,0 +1,134 @@
+/* The types of options that say where to listen. */
+#include "base/failure.h"
+#include "base/number.h"
+#include "config/table.h"
+
+static bool read_port(const char *text, int *port, struct buffer *error)
+{
+    uint64_t number;
+    if (!strcmp(text, "-1"))
+        *port = OPTIONS_ANY_PORT;
+    else if (number_parse(text, strlen(text), &number) && number <= UINT16_MAX)
+        *port = (int)number;
+    else
+        return FAIL(error, "a port is a number from 1 to 65535");
+    return true;
+}
+
+/* Cuts up HOST, HOST:PORT, an IPv6 address, or one in brackets with or without :PORT. */
+static bool read_endpoint(char *text, struct endpoint *endpoint, struct buffer *error)
+{
+    char *colon = strchr(text, ':');
+    if (*text == '[') {
+        char *bracket = strchr(++text, ']');
+        if (!bracket || (bracket[1] && bracket[1] != ':'))
+            return FAIL(error, "write an IPv6 address as [::1] or [::1]:11211");
+        *bracket = '\0';
+        colon = bracket[1] ? bracket + 1 : NULL;
+    } else if (colon && strchr(colon + 1, ':')) {
+        colon = NULL;
+    }
+    endpoint->host = text;
+    endpoint->port = 0;
+    if (colon) {
+        *colon = '\0';
+        if (!read_port(colon + 1, &endpoint->port, error))
+            return false;
+        if (!endpoint->port)
+            endpoint->port = OPTIONS_ANY_PORT;
+    }
+    return *text || FAIL(error, "give a host, such as 127.0.0.1, or * for every interface");
+}
+
+static void show_endpoint(const struct endpoint *endpoint, struct buffer *text)
+{
+    bool brackets = endpoint->port && strchr(endpoint->host, ':');
+    buffer_printf(text, "%s%s%s%s", endpoint->plain ? "notls:" : "", brackets ? "[" : "",
+                  endpoint->host, brackets ? "]" : "");
+    if (endpoint->port)
+        buffer_printf(text, ":%d", MAX_OF(endpoint->port, 0));
+}
+
+static bool parse_port(const struct option_use *use)
+{
+    return read_port(use->value, use->field, use->error);
+}
+
+static void show_port(const struct option_row *row, const void *field, struct buffer *text)
+{
+    (void)row;
+    buffer_printf(text, "%d", *(const int *)field);
+}
+
+static bool parse_udp_port(const struct option_use *use)
+{
+    return !strcmp(use->value, "0") ||
+           FAIL(use->error, "not supported: nbqcached has no UDP; give 0 or remove this option");
+}
+
+static void show_udp_port(const struct option_row *row, const void *field, struct buffer *text)
+{
+    (void)row, (void)field;
+    buffer_append_text(text, "0");
+}
+
+static bool parse_listen(const struct option_use *use)
+{
+    static const char plain[] = "notls:";
+    struct options *options = use->options;
+    char *list = options_keep(options, use->value, strlen(use->value));
+    if (!list)
+        return FAIL(use->error, "out of memory");
+    unsigned before = options->listen_count;
+    for (char *rest, *entry = strtok_r(list, ",; ", &rest); entry;
+         entry = strtok_r(NULL, ",; ", &rest)) {
+        if (options->listen_count == OPTIONS_LISTEN_MAX)
+            return FAIL(use->error, "give at most %d addresses", OPTIONS_LISTEN_MAX);
+        if (strstr(entry, "proto[") || strstr(entry, "tag["))
+            return FAIL(use->error, "not supported: an address has no protocol or tag of its own; "
+                                    "remove the prefix, and use -B for all addresses");
+        struct endpoint *endpoint = &options->listen[options->listen_count];
+        endpoint->plain = !strncmp(entry, plain, strlen(plain));
+        if (!read_endpoint(entry + (endpoint->plain ? strlen(plain) : 0), endpoint, use->error))
+            return false;
+        options->listen_count++;
+    }
+    return options->listen_count > before || FAIL(use->error, "give an address");
+}
+
+static void show_listen(const struct option_row *row, const void *field, struct buffer *text)
+{
+    (void)row;
+    const struct options *options = field;
+    if (!options->listen_count)
+        buffer_append_text(text, options->socket_path ? "NULL" : "localhost");
+    for (unsigned at = 0; at < options->listen_count; at++) {
+        buffer_append_text(text, at ? "," : "");
+        show_endpoint(&options->listen[at], text);
+    }
+}
+
+static bool parse_metrics(const struct option_use *use)
+{
+    struct endpoint *endpoint = use->field;
+    char *text = options_keep(use->options, use->value, strlen(use->value));
+    if (!text)
+        return FAIL(use->error, "out of memory");
+    return read_endpoint(text, endpoint, use->error) &&
+           (endpoint->port || FAIL(use->error, "give an address and a port, as 127.0.0.1:9150"));
+}
+
+static void show_metrics(const struct option_row *row, const void *field, struct buffer *text)
+{
+    (void)row;
+    const struct endpoint *endpoint = field;
+    if (endpoint->host)
+        show_endpoint(endpoint, text);
+    else
+        buffer_append_text(text, "NULL");
+}
+
+const struct option_type option_port = {parse_port, show_port};
+const struct option_type option_udp_port = {parse_udp_port, show_udp_port};
+const struct option_type option_listen = {parse_listen, show_listen};
+const struct option_type option_metrics = {parse_metrics, show_metrics};

@@ -1,0 +1,129 @@
+/* Finds the rows that words name, and applies them. */
+#include <fnmatch.h>
+#include <getopt.h>
+
+#include "base/failure.h"
+#include "config/table.h"
+
+enum {
+    FLAGS_MAX = 64,
+    FIRST_ROW_CODE = 256, /* getopt's code for a long name is this plus the number of its row */
+};
+
+bool option_apply(struct options *options, const struct option_row *row, const char *value,
+                  struct buffer *error)
+{
+    if (row->argument && (!value || !*value))
+        return FAIL(error, "needs a value (%s)", row->argument);
+    struct option_use use = {options, row, (char *)options + row->offset, NULL, error};
+    if (value)
+        use.value = options_keep(options, value, strlen(value));
+    return value && !use.value ? FAIL(error, "out of memory") : row->type->parse(&use);
+}
+
+static bool apply_extended(struct options *options, char *entry, struct buffer *error)
+{
+    const char *name = strsep(&entry, "=");
+    const struct option_row *row = option_extended;
+    while (row->name && fnmatch(row->name, name, 0))
+        row++;
+    if (!row->name)
+        return FAIL(error, "no such option; --help lists them");
+    if (entry && !row->argument && row->type != &option_tuning && row->type != &option_lacking)
+        return FAIL(error, "takes no value");
+    return option_apply(options, row, entry, error);
+}
+
+static bool parse_list(const struct option_use *use)
+{
+    char *list = options_keep(use->options, use->value, strlen(use->value));
+    if (!list)
+        return FAIL(use->error, "out of memory");
+    for (char *rest, *entry = strtok_r(list, ",", &rest); entry;
+         entry = strtok_r(NULL, ",", &rest)) {
+        size_t mark = use->error->length;
+        buffer_printf(use->error, "%s: ", entry);
+        if (!apply_extended(use->options, entry, use->error))
+            return false;
+        use->error->length = mark;
+    }
+    return true;
+}
+
+const struct option_type option_list = {parse_list, NULL};
+
+static const struct option_row *find_flag(int code)
+{
+    if (code >= FIRST_ROW_CODE)
+        return &option_flags[code - FIRST_ROW_CODE];
+    for (const struct option_row *row = option_flags; code && row->name; row++) {
+        if (row->letter == code)
+            return row;
+    }
+    return NULL;
+}
+
+static void name_flag(int code, const struct option_row *row, struct buffer *error)
+{
+    if (code >= FIRST_ROW_CODE)
+        buffer_printf(error, "--%s", row->name);
+    else
+        buffer_printf(error, "-%c", code);
+}
+
+static bool apply_flag(struct options *options, int code, const char *value, struct buffer *error)
+{
+    const struct option_row *row = find_flag(code);
+    size_t mark = error->length;
+    name_flag(code, row, error);
+    if (value && *value && row->type == &option_list)
+        buffer_append_text(error, " "); /* the list names the entry at fault */
+    else
+        buffer_printf(error, "%s%.200s: ", value ? " " : "", value ? value : "");
+    if (!option_apply(options, row, value, error))
+        return false;
+    error->length = mark;
+    return true;
+}
+
+/* `word` is the one that getopt was reading. */
+static bool refuse_flag(const char *word, struct buffer *error)
+{
+    const struct option_row *row = find_flag(optopt);
+    if (!row && optopt > ' ' && optopt < 0x7f)
+        return FAIL(error, "-%c: no such flag; --help lists them", optopt);
+    if (!row)
+        return FAIL(error, "%.200s: no such flag; --help lists them", word);
+    name_flag(optopt, row, error);
+    return row->argument ? FAIL(error, ": needs a value (%s)", row->argument)
+                         : FAIL(error, ": takes no value");
+}
+
+bool options_apply_words(struct options *options, int count, char **words, struct buffer *error)
+{
+    struct option names[FLAGS_MAX + 1] = {0};
+    char letters[2 * FLAGS_MAX + 3] = "+:";
+    char *end = letters + strlen(letters);
+    for (int at = 0; at < FLAGS_MAX && option_flags[at].name; at++) {
+        const struct option_row *row = &option_flags[at];
+        names[at] = (struct option){row->name, row->argument != NULL, NULL, FIRST_ROW_CODE + at};
+        if (row->letter)
+            *end++ = row->letter;
+        if (row->letter && row->argument)
+            *end++ = ':';
+    }
+
+    for (optind = 0;;) {
+        const char *word = words[MAX_OF(optind, 1)];
+        int code = getopt_long(count, words, letters, names, NULL);
+        if (code == -1)
+            break;
+        if (code == '?' || code == ':')
+            return refuse_flag(word, error);
+        if (!apply_flag(options, code, optarg, error))
+            return false;
+    }
+    return optind >= count ||
+           FAIL(error, "%.200s: not a flag, nor the value of one; --help lists them",
+                words[optind]);
+}

@@ -1,0 +1,119 @@
+/* The process's limits, memory and user. */
+#include <errno.h>
+#include <fcntl.h>
+#include <grp.h>
+#include <pwd.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "base/failure.h"
+#include "base/log.h"
+#include "daemon/process.h"
+#include "net/metrics.h"
+
+enum {
+    DESCRIPTORS_FIXED = 16,
+    DESCRIPTORS_A_WORKER = 5,
+};
+
+unsigned process_reserved_descriptors(const struct options *options)
+{
+    return DESCRIPTORS_FIXED + 2 * options->listen_count +
+           DESCRIPTORS_A_WORKER * options->settings.threads +
+           (options->metrics.host ? METRICS_CONNECTIONS_MAX : 0);
+}
+
+/* As far towards `wanted` as the process may; never lowers it. Returns what it is then. */
+static rlim_t raise_limit(int resource, rlim_t wanted)
+{
+    struct rlimit old = {0};
+    getrlimit(resource, &old);
+    if (old.rlim_cur >= wanted)
+        return old.rlim_cur;
+    if (!setrlimit(resource, &(struct rlimit){wanted, MAX_OF(wanted, old.rlim_max)}))
+        return wanted;
+    return setrlimit(resource, &(struct rlimit){old.rlim_max, old.rlim_max}) ? old.rlim_cur
+                                                                             : old.rlim_max;
+}
+
+void process_raise_limits(const struct options *options)
+{
+    rlim_t connections = options->settings.max_connections;
+    rlim_t limit = raise_limit(RLIMIT_NOFILE, connections + process_reserved_descriptors(options));
+    if (limit < connections)
+        log_line(LOG_ALWAYS,
+                 "warning: -c %ju: the process may open only %ju files, so further clients will "
+                 "wait; raise ulimit -n",
+                 (uintmax_t)connections, (uintmax_t)limit);
+    if (options->core_dumps && !raise_limit(RLIMIT_CORE, RLIM_INFINITY))
+        log_line(LOG_ALWAYS, "warning: -r: core files are forbidden; raise ulimit -c");
+    if (options->lock_memory)
+        raise_limit(RLIMIT_MEMLOCK, RLIM_INFINITY);
+}
+
+/* Leaves `text` empty if the file cannot be read. */
+static void read_small_file(const char *path, char *text, size_t size)
+{
+    int file = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t length = file < 0 ? 0 : read(file, text, size - 1);
+    text[MAX_OF(length, 0)] = '\0';
+    if (file >= 0)
+        close(file);
+}
+
+void process_prepare_memory(const struct options *options)
+{
+    /* On fault: the cache reserves far more address space than it uses. */
+    if (options->lock_memory && mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT))
+        log_line(LOG_ALWAYS, "warning: -k: memory is not locked: %s; set ulimit -l unlimited",
+                 strerror(errno));
+    if (options->large_pages) {
+        static const char path[] = "/sys/kernel/mm/transparent_hugepage/enabled";
+        char mode[64];
+        read_small_file(path, mode, sizeof mode);
+        if (!*mode || strstr(mode, "[never]"))
+            log_line(LOG_ALWAYS, "warning: -L: huge pages are off; write madvise to %s", path);
+    }
+    if (options->core_dumps)
+        prctl(PR_SET_DUMPABLE, 1); /* a change of user has cleared it */
+}
+
+uint64_t process_resident_bytes(void)
+{
+    char pages[128];
+    read_small_file("/proc/self/statm", pages, sizeof pages);
+    const char *second = strchr(pages, ' ');
+    return second ? strtoull(second, NULL, 10) * (uint64_t)sysconf(_SC_PAGESIZE) : 0;
+}
+
+bool process_find_user(const struct options *options, struct identity *identity,
+                       struct buffer *error)
+{
+    *identity = (struct identity){.changes = !getuid() || !geteuid()};
+    if (!identity->changes)
+        return true;
+    if (!options->user)
+        return options->action == OPTIONS_CHECK ||
+               FAIL(error, "as root it needs a user to become; add -u USER, such as -u nobody");
+    const struct passwd *entry = getpwnam(options->user);
+    if (!entry)
+        return FAIL(error, "-u %s: no such user", options->user);
+    identity->user = entry->pw_uid;
+    identity->group = entry->pw_gid;
+    return true;
+}
+
+bool process_become(const struct options *options, const struct identity *identity,
+                    struct buffer *error)
+{
+    if (!identity->changes || !identity->user)
+        return true;
+    /* A user namespace may forbid any change of groups; then there are none of root's to lose. */
+    if ((initgroups(options->user, identity->group) && errno != EPERM) || setgid(identity->group) ||
+        setuid(identity->user))
+        return FAIL(error, "-u %s: cannot become this user: %s", options->user, strerror(errno));
+    return true;
+}

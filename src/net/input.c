@@ -1,0 +1,193 @@
+#include "net/input.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+enum {
+    /* An upload that flows is given this much at a time, so that it can finish instead of sharing
+     * the budget with many that cannot. input_shrink() takes it back from one that falters. */
+    STEP_BYTES = 1 << 20,
+    READ_MAX = 1 << 20,   /* in one turn */
+    SPARE_MAX = 16 << 20, /* larger mappings go back at once */
+};
+
+/* The budget's atomics are relaxed: they count memory, and publish none. */
+
+static size_t mapping_size_for(size_t length)
+{
+    size_t page = (size_t)getpagesize();
+    return (length + INPUT_READ_MIN + INPUT_SLACK_BYTES + page - 1) / page * page;
+}
+
+static void refund(struct upload_budget *budget, size_t bytes)
+{
+    atomic_fetch_sub_explicit(&budget->used, bytes, memory_order_relaxed);
+}
+
+static bool charge_within_limit(struct upload_budget *budget, size_t bytes)
+{
+    for (size_t used = load_relaxed(&budget->used); used + bytes <= budget->limit;)
+        if (atomic_compare_exchange_weak_explicit(&budget->used, &used, used + bytes,
+                                                  memory_order_relaxed, memory_order_relaxed))
+            return true;
+    return false;
+}
+
+static bool charge(struct input_pool *pool, const struct held_input *input, size_t bytes)
+{
+    struct upload_budget *budget = pool->budget;
+    if (charge_within_limit(budget, bytes))
+        return true;
+    input_drop_spares(pool);
+    if (charge_within_limit(budget, bytes))
+        return true;
+    const struct held_input *overdrawer = NULL;
+    if (!atomic_compare_exchange_strong(&budget->overdrawer, &overdrawer, input) &&
+        overdrawer != input)
+        return false;
+    atomic_fetch_add_explicit(&budget->used, bytes, memory_order_relaxed);
+    return true;
+}
+
+static void unmap(struct input_pool *pool, char *bytes, size_t size)
+{
+    munmap(bytes, size);
+    refund(pool->budget, size);
+}
+
+void input_drop_spares(struct input_pool *pool)
+{
+    while (pool->spare_count) {
+        const struct held_input *spare = &pool->spares[--pool->spare_count];
+        unmap(pool, spare->bytes, spare->mapped);
+    }
+}
+
+void input_release(struct input_pool *pool, struct held_input *input)
+{
+    struct upload_budget *budget = pool->budget;
+    add_relaxed(&pool->held_bytes, -input_length(input));
+    if (!input->mapped)
+        free(input->bytes);
+    else if (input->mapped <= SPARE_MAX && pool->spare_count < INPUT_SPARES_MAX &&
+             load_relaxed(&budget->used) <= budget->limit)
+        pool->spares[pool->spare_count++] = *input;
+    else
+        unmap(pool, input->bytes, input->mapped);
+    if (input->bytes && load_relaxed(&budget->overdrawer) == input)
+        store_relaxed(&budget->overdrawer, NULL);
+    *input = (struct held_input){0};
+}
+
+/* Moves the held bytes to the front of a mapping. */
+static void settle_in(struct held_input *input, char *mapping, size_t size)
+{
+    size_t length = input_length(input);
+    memmove(mapping, input->bytes + input->begin, length);
+    if (!input->mapped)
+        free(input->bytes);
+    *input = (struct held_input){mapping, 0, length, size, input->wanted};
+}
+
+static enum input_result grow(struct input_pool *pool, struct held_input *input, size_t size)
+{
+    size_t more = size - input->mapped;
+    if (!charge(pool, input, more))
+        return INPUT_OVER_BUDGET;
+    /* The target is mapped first because the sanitizers follow mmap() and not mremap(). A failed
+     * mremap() may have unmapped it, so it is then left alone: untouched, it costs no memory. */
+    char *mapping = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (mapping != MAP_FAILED && input->mapped)
+        mapping = mremap(input->bytes, input->mapped, size, MREMAP_MAYMOVE | MREMAP_FIXED, mapping);
+    if (mapping == MAP_FAILED) {
+        refund(pool->budget, more);
+        return INPUT_NO_MEMORY;
+    }
+    if (input->mapped) {
+        input->bytes = mapping;
+        input->mapped = size;
+    } else {
+        settle_in(input, mapping, size);
+    }
+    return INPUT_OK;
+}
+
+enum input_result input_extend(struct input_pool *pool, struct held_input *input)
+{
+    size_t length = input_length(input);
+    size_t least = mapping_size_for(length);
+    if (input->mapped && input->begin) {
+        settle_in(input, input->bytes, input->mapped);
+    } else if (!input->mapped && pool->spare_count &&
+               pool->spares[pool->spare_count - 1].mapped >= least) {
+        const struct held_input *spare = &pool->spares[--pool->spare_count];
+        settle_in(input, spare->bytes, spare->mapped);
+    }
+    if (input->mapped >= least)
+        return INPUT_OK;
+
+    size_t goal = 2 * length;
+    if (input->wanted > length)
+        goal = MIN_OF(input->wanted, length + MAX_OF(length, STEP_BYTES));
+    return grow(pool, input, mapping_size_for(goal));
+}
+
+void input_shrink(struct input_pool *pool, struct held_input *input)
+{
+    size_t size = mapping_size_for(input->end);
+    if (size < input->mapped) {
+        unmap(pool, input->bytes + size, input->mapped - size);
+        input->mapped = size;
+    }
+}
+
+enum input_result input_open(struct input_pool *pool, struct held_input *input, char *slot,
+                             struct input_window *window)
+{
+    size_t length = input_length(input);
+    if (likely(length < INPUT_SLOT_BYTES)) {
+        if (length)
+            memcpy(slot, input->bytes + input->begin, length);
+        *window = (struct input_window){slot, length, INPUT_SLOT_BYTES - length};
+        return INPUT_OK;
+    }
+
+    enum input_result result = input_extend(pool, input);
+    if (result != INPUT_OK)
+        return result;
+    size_t room = MIN_OF(input->mapped - INPUT_SLACK_BYTES - length, READ_MAX);
+    if (input->wanted > length)
+        room = MIN_OF(room, input->wanted - length + INPUT_READ_MIN);
+    *window = (struct input_window){input->bytes, length, room};
+    return INPUT_OK;
+}
+
+bool input_keep(struct input_pool *pool, struct held_input *input,
+                const struct input_window *window, size_t consumed)
+{
+    size_t rest = window->length - consumed;
+    if (likely(!rest)) {
+        if (input->bytes)
+            input_release(pool, input);
+        return true;
+    }
+
+    bool in_place = input->bytes && window->bytes == input->bytes + input->begin;
+    if (in_place && (!input->mapped || rest >= INPUT_SLOT_BYTES)) {
+        add_relaxed(&pool->held_bytes, rest - input_length(input));
+        input->begin += consumed;
+        input->end = input->begin + rest;
+        return true;
+    }
+
+    char *copy = malloc(rest);
+    if (!copy)
+        return false;
+    memcpy(copy, window->bytes + consumed, rest);
+    input_release(pool, input);
+    *input = (struct held_input){.bytes = copy, .end = rest};
+    add_relaxed(&pool->held_bytes, rest);
+    return true;
+}

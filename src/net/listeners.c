@@ -1,0 +1,304 @@
+#include "net/listeners.h"
+
+#include <errno.h>
+#include <event2/event.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/failure.h"
+#include "base/log.h"
+#include "net/address.h"
+
+enum {
+    ACCEPTS_A_TURN = 64,
+    COMPLAINT_SECONDS = 60, /* between two lines about running out of descriptors */
+};
+
+struct listener {
+    struct listeners *all;
+    struct address address;
+    int socket;     /* -1: not bound */
+    unsigned group; /* the addresses of one name; the machine must have one of them */
+    bool use_tls;
+    struct event *readable;
+    _Atomic int64_t accepted_at;
+};
+
+struct listeners {
+    const struct options *options;
+    struct workers *workers;
+    struct listener each[ADDRESSES_MAX];
+    size_t count;
+    char *socket_file; /* absolute, once it is ours */
+    struct event *retry;
+    int64_t complained_at, paused_at;
+    _Atomic bool starved; /* from a failed accept until one that works */
+    _Atomic uint64_t pauses, paused_micros;
+};
+
+static bool add_address(struct listeners *listeners, const struct address *address, unsigned group,
+                        bool use_tls, struct buffer *error)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        const struct address *known = &listeners->each[at].address;
+        if (known->length == address->length && address_port(address) &&
+            !memcmp(&known->any, &address->any, address->length))
+            return listeners->each[at].use_tls == use_tls ||
+                   FAIL(error, "-l: one address cannot be both with and without TLS");
+    }
+    if (listeners->count == ADDRESSES_MAX)
+        return FAIL(error, "-l: these names have over %d addresses; give fewer", ADDRESSES_MAX);
+    listeners->each[listeners->count++] = (struct listener){
+        .all = listeners, .address = *address, .socket = -1, .group = group, .use_tls = use_tls};
+    return true;
+}
+
+static bool add_endpoint(struct listeners *listeners, const struct endpoint *endpoint,
+                         unsigned group, struct buffer *error)
+{
+    const struct options *options = listeners->options;
+    struct address found[ADDRESSES_MAX];
+    size_t count = address_resolve(endpoint->host, endpoint->port ? endpoint->port : options->port,
+                                   found, error);
+    bool use_tls = options->settings.tls.enabled && !endpoint->plain;
+    for (size_t at = 0; at < count; at++) {
+        if (!add_address(listeners, &found[at], group, use_tls, error))
+            return false;
+    }
+    return count || FAIL(error, "; check -l");
+}
+
+static bool add_all(struct listeners *listeners, struct buffer *error)
+{
+    const struct options *options = listeners->options;
+    if (options->socket_path) {
+        struct address address = {.local.sun_family = AF_UNIX, .length = sizeof address.local};
+        size_t length = strlen(options->socket_path), most = sizeof address.local.sun_path - 1;
+        if (length > most)
+            return FAIL(error, "-s %s: give a path of at most %zu bytes", options->socket_path,
+                        most);
+        memcpy(address.local.sun_path, options->socket_path, length);
+        return add_address(listeners, &address, 0, false, error);
+    }
+    if (!options->listen_count)
+        return add_endpoint(listeners, &(struct endpoint){.host = "127.0.0.1"}, 0, error) &&
+               add_endpoint(listeners, &(struct endpoint){.host = "::1"}, 0, error);
+    for (unsigned at = 0; at < options->listen_count; at++) {
+        if (!add_endpoint(listeners, &options->listen[at], at, error))
+            return false;
+    }
+    return true;
+}
+
+struct listeners *listeners_create(const struct options *options, struct buffer *error)
+{
+    struct listeners *listeners = calloc(1, sizeof *listeners);
+    if (!listeners) {
+        buffer_append_text(error, "out of memory");
+        return NULL;
+    }
+    listeners->options = options;
+    if (add_all(listeners, error))
+        return listeners;
+    free(listeners);
+    return NULL;
+}
+
+void listeners_warn_if_open(const struct listeners *listeners)
+{
+    const struct settings *settings = &listeners->options->settings;
+    for (size_t at = 0; at < listeners->count && !settings->auth_file; at++) {
+        const struct listener *listener = &listeners->each[at];
+        bool needs_certificate = listener->use_tls && settings->tls.verify_mode >= 2;
+        if (address_is_loopback(&listener->address) || needs_certificate)
+            continue;
+        char text[ADDRESS_TEXT_MAX];
+        log_line(LOG_ALWAYS,
+                 "warning: %s is beyond loopback and there is no authentication: whoever reaches "
+                 "it can read and change every item; use -Y FILE or a firewall",
+                 address_text(&listener->address, text));
+        return;
+    }
+}
+
+static bool is_stale_socket(const struct address *address)
+{
+    struct stat status;
+    if (lstat(address->local.sun_path, &status) || !S_ISSOCK(status.st_mode))
+        return false;
+    int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return false;
+    bool refused = connect(probe, &address->any, address->length) && errno == ECONNREFUSED;
+    close(probe);
+    return refused;
+}
+
+static bool bind_file(struct listeners *listeners, struct buffer *error)
+{
+    struct listener *listener = &listeners->each[0];
+    const char *path = listener->address.local.sun_path;
+    if (is_stale_socket(&listener->address))
+        unlink(path);
+    mode_t mask = umask(~listeners->options->socket_mode & 0777);
+    listener->socket = address_listen(&listener->address, listeners->options->backlog);
+    umask(mask);
+    if (listener->socket < 0)
+        return address_explain(&listener->address, "-s", error);
+    listeners->socket_file = realpath(path, NULL);
+    return true;
+}
+
+bool listeners_bind(struct listeners *listeners, struct buffer *error)
+{
+    if (listeners->options->socket_path)
+        return bind_file(listeners, error);
+    bool group_bound = false;
+    for (size_t at = 0; at < listeners->count; at++) {
+        struct listener *listener = &listeners->each[at];
+        bool ends_group = at + 1 == listeners->count || listener[1].group != listener->group;
+        listener->socket = address_listen(&listener->address, listeners->options->backlog);
+        if (listener->socket >= 0)
+            group_bound = true;
+        else if (errno != EADDRNOTAVAIL && errno != EAFNOSUPPORT)
+            return address_explain(&listener->address, "-p or -l", error);
+        else if (ends_group && !group_bound)
+            return address_explain(&listener->address, "-l", error);
+        group_bound &= !ends_group;
+    }
+    return true;
+}
+
+static void set_accepting(struct listeners *listeners, bool on)
+{
+    bool retry = !on;
+    for (size_t at = 0; at < listeners->count; at++) {
+        struct event *readable = listeners->each[at].readable;
+        if (readable)
+            retry |= (on ? event_add(readable, NULL) : event_del(readable)) != 0;
+    }
+    if (retry)
+        event_add(listeners->retry, &(struct timeval){.tv_usec = LISTENERS_RETRY_MILLIS * 1000});
+}
+
+/* A client that cannot be accepted keeps its socket readable, so stop looking for a while. */
+static void pause_accepting(struct listeners *listeners, int cause)
+{
+    int64_t now = listeners->paused_at = clock_precise();
+    if (!load_relaxed(&listeners->starved))
+        add_relaxed(&listeners->pauses, 1);
+    store_relaxed(&listeners->starved, true);
+    if (!listeners->complained_at ||
+        now - listeners->complained_at > COMPLAINT_SECONDS * NANOS_PER_SECOND) {
+        listeners->complained_at = now;
+        log_line(LOG_ALWAYS, "cannot accept connections: %s; they wait until others close",
+                 strerror(cause));
+    }
+    set_accepting(listeners, false);
+}
+
+static void on_readable(evutil_socket_t socket, short what, void *context)
+{
+    (void)what;
+    struct listener *listener = context;
+    struct listeners *listeners = listener->all;
+    for (unsigned turn = 0; turn < ACCEPTS_A_TURN; turn++) {
+        int client = accept4(socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+        if (client < 0 && errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
+            pause_accepting(listeners, errno);
+            return;
+        }
+        store_relaxed(&listeners->starved, false);
+        if (client < 0)
+            return;
+        store_relaxed(&listener->accepted_at, clock_precise());
+        workers_adopt(listeners->workers, client, listener->use_tls);
+    }
+}
+
+static void on_retry(evutil_socket_t socket, short what, void *context)
+{
+    (void)socket, (void)what;
+    struct listeners *listeners = context;
+    add_relaxed(&listeners->paused_micros, (clock_precise() - listeners->paused_at) / 1000);
+    set_accepting(listeners, true);
+    /* Try even if no client waits, to learn whether descriptors are to be had again. */
+    for (size_t at = 0; at < listeners->count; at++) {
+        if (listeners->each[at].readable)
+            event_active(listeners->each[at].readable, EV_READ, 0);
+    }
+}
+
+bool listeners_start(struct listeners *listeners, struct event_base *events,
+                     struct workers *workers, struct buffer *error)
+{
+    listeners->workers = workers;
+    listeners->retry = evtimer_new(events, on_retry, listeners);
+    bool started = listeners->retry;
+    for (size_t at = 0; started && at < listeners->count; at++) {
+        struct listener *listener = &listeners->each[at];
+        if (listener->socket < 0)
+            continue;
+        address_of_socket(listener->socket, &listener->address);
+        store_relaxed(&listener->accepted_at, clock_precise());
+        listener->readable =
+            event_new(events, listener->socket, EV_READ | EV_PERSIST, on_readable, listener);
+        started = listener->readable && !event_add(listener->readable, NULL);
+    }
+    return started || FAIL(error, "cannot wait for connections: out of memory");
+}
+
+void listeners_destroy(struct listeners *listeners)
+{
+    if (listeners->socket_file)
+        unlink(listeners->socket_file);
+    for (size_t at = 0; at < listeners->count; at++) {
+        if (listeners->each[at].readable)
+            event_free(listeners->each[at].readable);
+        if (listeners->each[at].socket >= 0)
+            close(listeners->each[at].socket);
+    }
+    if (listeners->retry)
+        event_free(listeners->retry);
+    free(listeners->socket_file);
+    free(listeners);
+}
+
+void listeners_announce(const struct listeners *listeners)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        const struct listener *listener = &listeners->each[at];
+        char text[ADDRESS_TEXT_MAX];
+        if (listener->socket >= 0)
+            printf("nbqcached: listening on %s%s\n", address_text(&listener->address, text),
+                   listener->use_tls ? " (TLS)" : "");
+    }
+}
+
+void listeners_stats(const struct listeners *listeners, struct listeners_stats *stats)
+{
+    bool any_port = listeners->options->port == OPTIONS_ANY_PORT;
+    *stats = (struct listeners_stats){
+        .accepting = !load_relaxed(&listeners->starved),
+        .pauses = load_relaxed(&listeners->pauses),
+        .paused_micros = load_relaxed(&listeners->paused_micros),
+        .port = any_port ? address_port(&listeners->each[0].address) : 0,
+    };
+}
+
+void listeners_visit(const struct listeners *listeners,
+                     void (*visit)(void *context, const struct connection_info *info),
+                     void *context)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        const struct listener *listener = &listeners->each[at];
+        int64_t accepted_at = load_relaxed(&listener->accepted_at);
+        unsigned idle = (unsigned)((clock_precise() - accepted_at) / NANOS_PER_SECOND);
+        if (listener->socket >= 0)
+            visit(context, &(struct connection_info){.socket = listener->socket,
+                                                     .state = "conn_listening",
+                                                     .idle_seconds = idle});
+    }
+}

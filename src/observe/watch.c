@@ -1,0 +1,284 @@
+/* All watchers read one ring of events, which exists while there is a watcher. Logging copies an
+ * event over the oldest, so its cost depends on neither their number nor their speed; each watcher
+ * formats its own lines, outside the lock. */
+#include "observe/watch.h"
+
+#include <inttypes.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "base/spinlock.h"
+#include "observe/escape.h"
+
+enum {
+    KINDS = 3,
+    EVENTS_A_READ = 256,
+};
+
+struct event {
+    struct timespec time;
+    int connection;
+    int32_t ttl;
+    uint32_t size;
+    uint32_t idle_seconds;
+    uint8_t kind;   /* the number of its bit in enum watch_kind */
+    uint8_t result; /* enum cache_result */
+    uint8_t mode;   /* into store_commands */
+    uint8_t class_id;
+    bool fetched;
+    uint8_t key_length;
+    char key[CACHE_KEY_MAX];
+};
+
+/* A place in the sequence of all events. */
+struct position {
+    uint64_t events;
+    uint64_t of_kind[KINDS];
+};
+
+struct watch {
+    _Alignas(CACHE_LINE) _Atomic unsigned kinds; /* alone on its line: every batch reads it */
+
+    _Alignas(CACHE_LINE) struct spinlock lock; /* guards these three */
+    struct event *ring;
+    struct position oldest, next;
+
+    pthread_mutex_t membership; /* guards these two, and the ring's life */
+    unsigned watchers;
+    unsigned watchers_of_kind[KINDS];
+
+    _Atomic uint64_t sent, skipped;
+    const struct server *server;
+};
+
+struct watcher {
+    struct watch *watch;
+    unsigned kinds;
+    struct position position;
+};
+
+enum {
+    COMMAND_CAS = CACHE_PREPEND + 1
+};
+
+static const char *const store_commands[] = {
+    [CACHE_SET] = "set",       [CACHE_ADD] = "add",         [CACHE_REPLACE] = "replace",
+    [CACHE_APPEND] = "append", [CACHE_PREPEND] = "prepend", [COMMAND_CAS] = "cas",
+};
+
+static const char *const store_results[] = {
+    [CACHE_OK] = "stored",           [CACHE_NOT_FOUND] = "not_found",
+    [CACHE_EXISTS] = "exists",       [CACHE_NOT_STORED] = "not_stored",
+    [CACHE_NOT_NUMBER] = "error",    [CACHE_TOO_LARGE] = "too_large",
+    [CACHE_NO_MEMORY] = "no_memory",
+};
+
+struct watch *watch_create(const struct server *server)
+{
+    struct watch *watch = aligned_alloc(CACHE_LINE, sizeof *watch);
+    if (watch)
+        *watch = (struct watch){.membership = PTHREAD_MUTEX_INITIALIZER, .server = server};
+    return watch;
+}
+
+void watch_destroy(struct watch *watch)
+{
+    free(watch);
+}
+
+unsigned watch_kinds(const struct watch *watch)
+{
+    return load_relaxed(&watch->kinds);
+}
+
+static void pass(struct position *position, const struct event *event)
+{
+    position->events++;
+    position->of_kind[event->kind]++;
+}
+
+static void log_event(struct watch *watch, enum watch_kind kind, struct event *event,
+                      const char *key, size_t key_length)
+{
+    event->kind = (uint8_t)__builtin_ctz(kind);
+    event->key_length = (uint8_t)MIN_OF(key_length, CACHE_KEY_MAX);
+    memcpy(event->key, key, event->key_length);
+    clock_gettime(CLOCK_REALTIME, &event->time);
+
+    spinlock_lock(&watch->lock);
+    if (watch->ring) {
+        struct event *slot = &watch->ring[watch->next.events % WATCH_BACKLOG];
+        if (watch->next.events - watch->oldest.events == WATCH_BACKLOG)
+            pass(&watch->oldest, slot);
+        *slot = *event;
+        pass(&watch->next, event);
+    }
+    spinlock_unlock(&watch->lock);
+}
+
+static int32_t seconds_left(const struct watch *watch, cache_time expires, int32_t never)
+{
+    int64_t left = (int64_t)expires - cache_now(watch->server->cache);
+    return expires == CACHE_NEVER ? never : (int32_t)MAX_OF(MIN_OF(left, INT32_MAX), -1);
+}
+
+void watch_log_fetch(struct watch *watch, int connection, const struct cache_key *key,
+                     const struct cache_item *item)
+{
+    struct event event = {.connection = connection, .result = item ? CACHE_OK : CACHE_NOT_FOUND};
+    if (item) {
+        event.class_id = item->class_id;
+        event.size = item->length;
+    }
+    log_event(watch, WATCH_FETCHES, &event, key->bytes, key->length);
+}
+
+void watch_log_store(struct watch *watch, int connection, const struct cache_key *key,
+                     const struct cache_store *store, enum cache_result result)
+{
+    struct event event = {
+        .connection = connection,
+        .result = result,
+        .mode = store->compare && store->mode == CACHE_SET ? COMMAND_CAS : (int)store->mode,
+        .ttl = seconds_left(watch, store->expires, 0),
+        .size = store->length,
+    };
+    log_event(watch, WATCH_MUTATIONS, &event, key->bytes, key->length);
+}
+
+void watch_log_eviction(void *watch, const char *key, size_t key_length,
+                        const struct cache_item *item)
+{
+    struct event event = {
+        .fetched = item->fetched,
+        .ttl = seconds_left(watch, item->expires, -1),
+        .idle_seconds = item->idle_seconds,
+        .class_id = item->class_id,
+        .size = item->length,
+    };
+    log_event(watch, WATCH_EVICTIONS, &event, key, key_length);
+}
+
+/* Under the membership lock. */
+static void count_watcher(struct watch *watch, unsigned kinds, int change)
+{
+    unsigned watched = 0;
+    watch->watchers += change;
+    for (unsigned kind = 0; kind < KINDS; kind++) {
+        watch->watchers_of_kind[kind] += kinds >> kind & 1 ? change : 0;
+        watched |= (unsigned)(watch->watchers_of_kind[kind] > 0) << kind;
+    }
+    store_relaxed(&watch->kinds, watched);
+    cache_report_evictions(watch->server->cache, watched & WATCH_EVICTIONS);
+}
+
+struct watcher *watcher_create(struct watch *watch, unsigned kinds)
+{
+    struct watcher *watcher = malloc(sizeof *watcher);
+    if (!watcher)
+        return NULL;
+    pthread_mutex_lock(&watch->membership);
+    struct event *ring = watch->ring ? watch->ring : malloc(WATCH_BACKLOG * sizeof *ring);
+    if (ring) {
+        spinlock_lock(&watch->lock);
+        watch->ring = ring;
+        *watcher = (struct watcher){watch, kinds, watch->next};
+        spinlock_unlock(&watch->lock);
+        count_watcher(watch, kinds, 1);
+    } else {
+        free(watcher);
+        watcher = NULL;
+    }
+    pthread_mutex_unlock(&watch->membership);
+    return watcher;
+}
+
+void watcher_destroy(struct watcher *watcher)
+{
+    struct watch *watch = watcher->watch;
+    pthread_mutex_lock(&watch->membership);
+    count_watcher(watch, watcher->kinds, -1);
+    if (!watch->watchers) {
+        struct event *ring = watch->ring;
+        spinlock_lock(&watch->lock);
+        watch->ring = NULL;
+        watch->oldest = watch->next;
+        spinlock_unlock(&watch->lock);
+        free(ring);
+    }
+    pthread_mutex_unlock(&watch->membership);
+    free(watcher);
+}
+
+static void format_event(const struct event *event, uint64_t id, struct buffer *lines)
+{
+    static const char *const types[KINDS] = {"item_get", "item_store", "eviction"};
+    buffer_printf(lines,
+                  "ts=%lld.%06ld gid=%" PRIu64 " type=%s key=", (long long)event->time.tv_sec,
+                  event->time.tv_nsec / 1000, id, types[event->kind]);
+    escape_uri(lines, event->key, event->key_length);
+    if (1 << event->kind == WATCH_FETCHES)
+        buffer_printf(lines, " status=%s clsid=%u cfd=%d",
+                      event->result == CACHE_OK ? "found" : "not_found", event->class_id,
+                      event->connection);
+    else if (1 << event->kind == WATCH_MUTATIONS)
+        buffer_printf(lines, " status=%s cmd=%s ttl=%d cfd=%d", store_results[event->result],
+                      store_commands[event->mode], event->ttl, event->connection);
+    else
+        buffer_printf(lines, " fetch=%s ttl=%d la=%u clsid=%u", event->fetched ? "yes" : "no",
+                      event->ttl, event->idle_seconds, event->class_id);
+    buffer_printf(lines, " size=%u\n", event->size);
+}
+
+/* Copies the next event, of any kind, and counts those of the watcher's kinds that it has lost. */
+static bool take_event(struct watcher *watcher, struct event *event, uint64_t *lost)
+{
+    struct watch *watch = watcher->watch;
+    spinlock_lock(&watch->lock);
+    if (watcher->position.events < watch->oldest.events) {
+        for (unsigned kind = 0; kind < KINDS; kind++) {
+            if (watcher->kinds >> kind & 1)
+                *lost += watch->oldest.of_kind[kind] - watcher->position.of_kind[kind];
+        }
+        watcher->position = watch->oldest;
+    }
+    bool found = watcher->position.events < watch->next.events;
+    if (found) {
+        *event = watch->ring[watcher->position.events % WATCH_BACKLOG];
+        pass(&watcher->position, event);
+    }
+    spinlock_unlock(&watch->lock);
+    return found;
+}
+
+bool watcher_read(struct watcher *watcher, struct buffer *lines)
+{
+    for (unsigned taken = 0; taken < EVENTS_A_READ; taken++) {
+        struct event event;
+        uint64_t lost = 0;
+        if (!take_event(watcher, &event, &lost))
+            return false;
+        if (lost) {
+            buffer_printf(lines, "skipped=%" PRIu64 "\n", lost);
+            atomic_fetch_add_explicit(&watcher->watch->skipped, lost, memory_order_relaxed);
+        }
+        if (watcher->kinds >> event.kind & 1) {
+            format_event(&event, watcher->position.events, lines);
+            atomic_fetch_add_explicit(&watcher->watch->sent, 1, memory_order_relaxed);
+        }
+    }
+    return true;
+}
+
+void watch_stats(struct watch *watch, struct watch_stats *stats)
+{
+    pthread_mutex_lock(&watch->membership);
+    stats->watchers = watch->watchers;
+    pthread_mutex_unlock(&watch->membership);
+    spinlock_lock(&watch->lock);
+    stats->written = watch->next.events;
+    spinlock_unlock(&watch->lock);
+    stats->sent = load_relaxed(&watch->sent);
+    stats->skipped = load_relaxed(&watch->skipped);
+}
