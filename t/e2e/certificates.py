@@ -19,10 +19,10 @@ class Authority:
                        check=True, capture_output=True)
         return certificate, key
 
-    def issue(self, name):
+    def issue(self, name, *options):
         """Returns the paths of a certificate and of its key."""
         return self._create(name, "-CA", self.certificate, "-CAkey", self.key,
-                            "-addext", "basicConstraints=CA:FALSE")
+                            "-addext", "basicConstraints=CA:FALSE", *options)
 
     def context(self, identity=None, version=ssl.TLSVersion.MAXIMUM_SUPPORTED):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

@@ -2,7 +2,8 @@
 
 The daemon must exit with a message, or go on: the request in hand may get an error or lose its
 connection, nothing may be answered wrongly, and the same session must then pass whole. The sites
-are the daemon's own and libevent's; FAIL_DEPTH=5 (t/support/failing_allocator.c) tells more apart."""
+are the daemon's own and libevent's; FAIL_DEPTH=5 (t/support/failing_allocator.c) tells more
+apart."""
 import contextlib
 import itertools
 import os
