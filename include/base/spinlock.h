@@ -19,6 +19,12 @@ static inline bool spinlock_try(struct spinlock *lock)
     return !atomic_exchange_explicit(&lock->held, 1, memory_order_acquire);
 }
 
+/* For assertions: whether some thread holds it. */
+static inline bool spinlock_is_held(const struct spinlock *lock)
+{
+    return load_relaxed(&lock->held);
+}
+
 static inline void spinlock_lock(struct spinlock *lock)
 {
     if (unlikely(!spinlock_try(lock)))

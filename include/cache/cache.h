@@ -17,6 +17,8 @@ enum {
 };
 
 #define CACHE_LIMIT_MIN (UINT64_C(2) << 20)
+/* More cannot be named by 32-bit nodes, even in chunks of a kilobyte. */
+#define CACHE_LIMIT_MAX (UINT64_C(1) << 41)
 #define CACHE_VALUE_MAX (UINT32_C(1) << 30)
 
 /* Seconds on the cache's clock. As an expiry time: the first second in which the item is gone. */
@@ -30,6 +32,9 @@ enum {
 struct cache;
 struct cache_session;
 struct cache_item;
+
+typedef void cache_visitor(void *context, const char *key, size_t key_length,
+                           const struct cache_item *item);
 
 struct cache_config {
     uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
@@ -49,8 +54,7 @@ struct cache_config {
 
     /* Optional. While cache_report_evictions() is on, is called for each live item evicted, on any
      * thread and under a lock: it must be quick and must not call the cache. */
-    void (*on_eviction)(void *context, const char *key, size_t key_length,
-                        const struct cache_item *item);
+    cache_visitor *on_eviction;
     void *context;
 };
 

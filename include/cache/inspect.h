@@ -79,9 +79,6 @@ void cache_class_stats(struct cache *cache, unsigned class_id, struct cache_clas
 /* Zeroes the counters, the policy's and the two longest times too. */
 void cache_stats_reset(struct cache *cache);
 
-typedef void cache_visitor(void *context, const char *key, size_t key_length,
-                           const struct cache_item *item);
-
 /* Visits the live items of one small part of the keys, and advances `*cursor`, which starts at 0.
  * Returns false once no part is left. An item that is there throughout is visited exactly once.
  * The visitor runs under a lock: it must be quick and must not call the cache. */

@@ -1,77 +1,67 @@
+/* Makes the parts of a cache and connects them. This is the only file that knows them all, so the
+ * public calls that take a whole cache are here too, and each just names the part that does the
+ * work. */
+#include "cache/cache.h"
+
 #include <errno.h>
 #include <stdlib.h>
 
-#include "base/random.h"
-#include "cache/reclaim/reclaim.h"
+#include "cache/config.h"
+#include "cache/ops/audit.h"
+#include "cache/ops/handle.h"
+#include "cache/upkeep.h"
 
-enum {
-    FIRST_TICK = (CACHE_PAST + 1) * TICKS_PER_SECOND,
+/* Parts that different threads write start on different cache lines. */
+struct cache {
+    struct table table;
+    uint32_t max_value;
+    struct evictor evictor;
+    struct allocator allocator;
+    struct mover mover;
+    _Alignas(CACHE_LINE) struct crawler crawler;
+    _Alignas(CACHE_LINE) struct ages ages;
+    _Alignas(CACHE_LINE) struct wakeup upkeep_wakeup;
+    struct upkeep *upkeep;
+    struct stats stats;
 };
 
-/* More cannot be named by 32-bit nodes, even in chunks of a kilobyte. */
-#define LIMIT_MAX (UINT64_C(1) << 41)
-
-struct cache_config cache_config_default(const struct clock *clock)
+static void connect_parts(struct cache *cache, const struct cache_config *config)
 {
-    return (struct cache_config){.limit = 64 << 20,
-                                 .max_value = 1 << 20,
-                                 .growth_factor = 2,
-                                 .policy = policy_types[0],
-                                 .clock_max = UINT8_MAX,
-                                 .threads = 1,
-                                 .seed = random_seed(),
-                                 .clock = clock};
+    cache->max_value = config->max_value;
+    crawler_init(&cache->crawler);
+    wakeup_init(&cache->upkeep_wakeup);
+    cache->evictor =
+        (struct evictor){.on_eviction = config->on_eviction, .context = config->context};
+    cache->mover = (struct mover){.ages = &cache->ages,
+                                  .crawler = &cache->crawler,
+                                  .evictor = &cache->evictor,
+                                  .upkeep = &cache->upkeep_wakeup};
+    cache->allocator = (struct allocator){.mover = &cache->mover,
+                                          .ages = &cache->ages,
+                                          .crawler = &cache->crawler,
+                                          .evictor = &cache->evictor,
+                                          .upkeep = &cache->upkeep_wakeup,
+                                          .never_evict = config->never_evict,
+                                          .large_chain_lock = PTHREAD_MUTEX_INITIALIZER};
 }
 
-static bool limit_is_valid(const struct cache_config *config, uint64_t limit)
+static bool start_upkeep(struct cache *cache, bool with_thread)
 {
-    return limit >= CACHE_LIMIT_MIN && limit <= LIMIT_MAX && limit / 2 >= config->max_value;
-}
-
-static bool config_is_valid(const struct cache_config *config)
-{
-    return limit_is_valid(config, config->limit) && config->max_value <= CACHE_VALUE_MAX &&
-           config->growth_factor > 1 && config->policy && config->clock && config->threads &&
-           config->clock_max >= 1 && config->clock_max <= UINT8_MAX;
-}
-
-/* A value that is being replaced may overdraw the limit by its own size. */
-static uint64_t capacity_for(uint64_t limit)
-{
-    return limit * 2;
-}
-
-static bool create_tables(struct cache *cache, uint64_t highest_limit)
-{
-    const struct cache_config *config = &cache->config;
-    if (!pool_init(&cache->pool, &cache->budget, capacity_for(highest_limit),
-                   config->policy->node_size))
+    struct cache_session *handle = cache_session_create(cache);
+    if (!handle)
         return false;
-    if (index_init(&cache->index, &cache->pool, config->expected_items, config->seed))
-        return true;
-    pool_destroy(&cache->pool);
-    return false;
-}
-
-/* Address space is free, unless the system limits it: then the limit just cannot be raised. */
-static bool reserve_memory(struct cache *cache)
-{
-    uint64_t limit = cache->config.limit;
-    uint64_t machine = region_machine_memory();
-    uint64_t highest =
-        cache->config.fixed_limit ? limit : MAX_OF(limit, MIN_OF(machine, LIMIT_MAX));
-    for (;; highest = MAX_OF(highest / 4, limit)) {
-        store_relaxed(&cache->budget.used, engine_overhead(cache, limit));
-        if (create_tables(cache, highest))
-            return true;
-        if (highest == limit)
-            return false;
-    }
+    struct upkeep_parts parts = {.session = &handle->session,
+                                 .allocator = &cache->allocator,
+                                 .crawler = &cache->crawler,
+                                 .mover = &cache->mover,
+                                 .wakeup = &cache->upkeep_wakeup};
+    cache->upkeep = upkeep_create(&parts, with_thread);
+    return cache->upkeep;
 }
 
 struct cache *cache_create(const struct cache_config *config)
 {
-    if (!config_is_valid(config)) {
+    if (!cache_config_is_valid(config)) {
         errno = EINVAL;
         return NULL;
     }
@@ -79,17 +69,10 @@ struct cache *cache_create(const struct cache_config *config)
     if (!cache)
         return NULL;
     memset(cache, 0, sizeof *cache);
-    cache->config = *config;
-    cache->next_cas = 1;
-    pthread_mutex_init(&cache->upkeep.working, NULL);
-    pthread_mutex_init(&cache->large_store, NULL);
-    pthread_mutex_init(&cache->accounts_lock, NULL);
-    store_relaxed(&cache->budget.limit, config->limit);
-    expiry_init(&cache->crawler);
-    cache_tick(cache);
-
-    if (reserve_memory(cache) && slabs_init(&cache->slabs, &cache->pool, config) &&
-        (cache->baseline = stats_baseline_create(cache->slabs.chained)) && upkeep_start(cache))
+    connect_parts(cache, config);
+    if (table_init(&cache->table, config) &&
+        stats_init(&cache->stats, &cache->table, &cache->mover) &&
+        start_upkeep(cache, !config->manual_upkeep))
         return cache;
     cache_destroy(cache);
     errno = ENOMEM;
@@ -98,69 +81,83 @@ struct cache *cache_create(const struct cache_config *config)
 
 void cache_destroy(struct cache *cache)
 {
-    upkeep_stop(cache);
-    for (unsigned at = engine_session_count(cache); at--;)
-        free(cache->sessions[at]);
-    free(cache->baseline);
-    slabs_destroy(&cache->slabs);
-    index_destroy(&cache->index);
-    pool_destroy(&cache->pool);
+    upkeep_destroy(cache->upkeep);
+    for (unsigned at = table_session_count(&cache->table); at--;) {
+        session_destroy(cache->table.sessions[at]);
+        free(cache->table.sessions[at]); /* which starts its handle */
+    }
+    stats_destroy(&cache->stats);
+    table_destroy(&cache->table);
     free(cache);
 }
 
-/* Needs the time lock. Every CAS number given out so far, or waiting in a block, is now too low. */
-static void flush_now(struct cache *cache)
+struct cache_session *cache_session_create(struct cache *cache)
 {
-    cache->flush_waiting = false;
-    atomic_store(&cache->flush_cas, ++cache->next_cas);
-    expiry_note_flush(cache);
+    struct cache_session *handle = aligned_alloc(CACHE_LINE, sizeof *handle);
+    if (!handle || !session_init(&handle->session, &cache->table)) {
+        free(handle);
+        errno = ENOMEM;
+        return NULL;
+    }
+    handle->allocator = &cache->allocator;
+    handle->crawler = &cache->crawler;
+    handle->upkeep = &cache->upkeep_wakeup;
+    handle->max_value = cache->max_value;
+    return handle;
 }
 
 void cache_tick(struct cache *cache)
 {
-    uint64_t ticks =
-        FIRST_TICK + clock_elapsed(cache->config.clock) / (NANOS_PER_SECOND >> TICK_SHIFT);
-    /* Acquire and release: whoever sees a time sees the flush that was due by then. */
-    if (likely(ticks <= atomic_load_explicit(&cache->ticks, memory_order_acquire)))
-        return;
-    spinlock_lock(&cache->time_lock);
-    if (cache->flush_waiting && ticks >> TICK_SHIFT >= load_relaxed(&cache->flush_time))
-        flush_now(cache);
-    race_point();
-    if (ticks > load_relaxed(&cache->ticks))
-        atomic_store_explicit(&cache->ticks, ticks, memory_order_release);
-    spinlock_unlock(&cache->time_lock);
+    timeline_tick(&cache->table.time);
 }
 
 cache_time cache_now(const struct cache *cache)
 {
-    return engine_now(cache);
+    return timeline_now(&cache->table.time);
 }
 
 void cache_flush(struct cache *cache, cache_time when)
 {
-    spinlock_lock(&cache->time_lock);
-    cache_time now = engine_now(cache);
-    store_relaxed(&cache->flush_time, MAX_OF(when, now));
-    cache->flush_waiting = true;
-    if (when <= now)
-        flush_now(cache);
-    spinlock_unlock(&cache->time_lock);
+    timeline_flush(&cache->table.time, when);
 }
 
 bool cache_set_limit(struct cache *cache, uint64_t limit)
 {
-    uint64_t capacity = (uint64_t)cache->pool.max_pages << cache->pool.page_shift;
-    if (!limit_is_valid(&cache->config, limit) ||
-        capacity_for(limit) >= capacity + pool_page_size(&cache->pool))
+    if (!cache_limit_is_valid(limit, cache->max_value) || !table_set_limit(&cache->table, limit))
         return false;
-    uint64_t old = atomic_exchange(&cache->budget.limit, limit);
-    budget_charge(&cache->budget, engine_overhead(cache, limit) - engine_overhead(cache, old));
-    upkeep_wake(cache);
+    wakeup_signal(&cache->upkeep_wakeup);
     return true;
 }
 
 void cache_report_evictions(struct cache *cache, bool on)
 {
-    store_relaxed(&cache->report_evictions, on && cache->config.on_eviction);
+    store_relaxed(&cache->evictor.reporting, on && cache->evictor.on_eviction);
+}
+
+bool cache_upkeep(struct cache *cache)
+{
+    return upkeep_run(cache->upkeep);
+}
+
+void cache_stats(struct cache *cache, struct cache_stats *stats)
+{
+    stats_read_total(&cache->stats, stats);
+}
+
+void cache_class_stats(struct cache *cache, unsigned class_id, struct cache_class_stats *stats)
+{
+    stats_read_class(&cache->stats, class_id, stats);
+}
+
+void cache_stats_reset(struct cache *cache)
+{
+    stats_restart(&cache->stats);
+}
+
+const char *cache_audit(struct cache *cache)
+{
+    upkeep_pause(cache->upkeep);
+    const char *fault = audit_table(&cache->table, &cache->stats);
+    upkeep_resume(cache->upkeep);
+    return fault;
 }

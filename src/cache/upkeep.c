@@ -1,180 +1,144 @@
-/* The background work. It spares the workers time and gives memory back, but no store waits for it:
- * a worker that finds it undone does what it needs itself. */
-#include <errno.h>
+#include "cache/upkeep.h"
+
 #include <sched.h>
 #include <signal.h>
-#include <time.h>
+#include <stdlib.h>
 
-#include "cache/reclaim/reclaim.h"
+#include "cache/reclaim/allocator.h"
+#include "cache/reclaim/purger.h"
 
 enum {
     IDLE_MILLIS = 250,
     POLICY_MILLIS = 2,
-    PURGE_SLICE = 2048,
-    RETIRED_SHARE = 16, /* of a class's nodes: with fewer retired, a purge is not worth its walk */
 };
 
-static bool restore_reserve(struct cache_session *session)
+struct upkeep {
+    struct upkeep_parts parts;
+    struct purger purger;
+    uint64_t next_round;     /* the tick at which the once-a-second work is due */
+    pthread_mutex_t working; /* held for each slice of work, around all other locks */
+    pthread_t thread;
+    bool has_thread;
+};
+
+static bool restore_reserve(const struct upkeep_parts *parts)
 {
-    struct cache *cache = session->cache;
-    if (budget_room(&cache->budget) >= supply_reserve(cache))
+    struct session *session = parts->session;
+    const struct table *table = session->table;
+    if (budget_room(&table->budget) >= allocator_reserve(parts->allocator, table))
         return false;
-    return mover_compact(session, NULL) || expiry_crawl_for_memory(session) ||
-           (!cache->config.never_evict &&
-            (mover_take_coldest(session, NULL, false) ||
-             (budget_room(&cache->budget) < 0 && mover_take_coldest(session, NULL, true))));
+    if (mover_compact(parts->mover, session, NULL) ||
+        crawler_run_for_memory(parts->crawler, session))
+        return true;
+    if (parts->allocator->never_evict)
+        return false;
+    return mover_take_coldest(parts->mover, session, NULL, false) ||
+           (budget_room(&table->budget) < 0 &&
+            mover_take_coldest(parts->mover, session, NULL, true));
 }
 
-/* A purge turns the policy's queue, so it always goes the whole way round: that keeps the order. */
-static bool free_dead_nodes(struct cache *cache, struct slab_class *class, bool new_round)
+/* A session that has gone quiet would keep its free chunks, and its uncommitted items out of
+ * eviction's reach, for ever. So all magazines are emptied once a round. */
+static void start_round(struct table *table)
 {
-    struct policy *policy = class->policy;
-    uint64_t *steps = &cache->demand[class->id].purge_steps;
-    if (*steps) {
-        uint64_t slice = MIN_OF(*steps, PURGE_SLICE);
-        policy->type->purge(policy, slice);
-        *steps -= slice;
-        return true;
-    }
-    uint64_t retired = (uint64_t)load_relaxed(&class->retired_count) * GROUP_NODES;
-    if (!retired)
-        return false;
-    uint64_t chunks = (uint64_t)load_relaxed(&class->page_count) * class->chunks_per_page;
-    if (slab_free_retired(&cache->slabs, class))
-        return true;
-    if (retired * RETIRED_SHARE <= chunks || !policy->type->purge)
-        return false;
-    struct policy_stats stats = {0};
-    policy->type->stats(policy, &stats);
-    if (stats.dead_nodes)
-        *steps = stats.dead_nodes + stats_class_items(cache, class->id);
-    /* Groups that outlast a purge wait for the next round, so that this cannot spin. */
-    uint64_t *purged_at = &cache->demand[class->id].purged_at;
-    uint64_t moved = stats_class_counter(cache, class->id, CACHE_SLABS_MOVED);
-    if (!new_round && moved == *purged_at)
-        *steps = 0;
-    *purged_at = moved;
-    return *steps;
-}
-
-/* Sessions that have gone quiet must not keep chunks, or items that cannot be evicted. */
-static void start_round(struct cache *cache)
-{
-    for (unsigned id = 1; id <= cache->slabs.chained; id++)
-        if (load_relaxed(&cache->slabs.classes[id].page_count))
-            sessions_empty_magazines(cache, &cache->slabs.classes[id]);
-    struct slab_class *chained = &cache->slabs.classes[cache->slabs.chained];
-    slab_keep_chunks(&cache->slabs, chained, load_relaxed(&chained->kept_chunks) / 2);
+    for (unsigned id = 1; id <= table->slabs.chained; id++)
+        if (load_relaxed(&table->slabs.classes[id].page_count))
+            sessions_empty_magazines(table, &table->slabs.classes[id]);
+    struct slab_class *chained = &table->slabs.classes[table->slabs.chained];
+    slab_keep_chunks(&table->slabs, chained, load_relaxed(&chained->kept_chunks) / 2);
 }
 
 /* Returns the milliseconds until it should run again. */
-static unsigned run_slice(struct cache *cache)
+static unsigned run_slice(struct upkeep *upkeep)
 {
-    struct upkeep *upkeep = &cache->upkeep;
-    cache_tick(cache);
-    uint64_t ticks = load_relaxed(&cache->ticks);
+    const struct upkeep_parts *parts = &upkeep->parts;
+    struct table *table = parts->session->table;
+    timeline_tick(&table->time);
+    uint64_t ticks = timeline_ticks(&table->time);
     bool new_round = ticks >= upkeep->next_round;
     if (new_round) {
         upkeep->next_round = ticks + TICKS_PER_SECOND;
-        start_round(cache);
+        start_round(table);
     }
 
-    bool more = index_populate(&cache->index), policy_waits = false;
-    for (unsigned id = 1; id <= cache->slabs.chained; id++) {
-        struct slab_class *class = &cache->slabs.classes[id];
-        more |= free_dead_nodes(cache, class, new_round);
+    bool more = index_populate(&table->index), policy_waits = false;
+    for (unsigned id = 1; id <= table->slabs.chained; id++) {
+        struct slab_class *class = &table->slabs.classes[id];
+        more |= purger_run(&upkeep->purger, table, class, new_round);
         if (class->policy->type->maintain)
             policy_waits |= class->policy->type->maintain(class->policy);
     }
-    bool tight = budget_room(&cache->budget) < 2 * supply_reserve(cache) + PAGE_SIZE_MAX;
-    more |= index_shrink(&cache->index, tight && (new_round || budget_room(&cache->budget) < 0));
-    /* Nodes and rows that are about to be freed should cost no items, and halfway through a purge
-     * the head of a queue is not its oldest node. */
+    int64_t room = budget_room(&table->budget);
+    bool tight = room < 2 * allocator_reserve(parts->allocator, table) + PAGE_SIZE_MAX;
+    more |= index_shrink(&table->index, tight && (new_round || room < 0));
+    /* Eviction waits for the work above, for two reasons. That work may free enough memory without
+     * costing an item. And halfway through a purge, the head of a queue is not its oldest node. */
     if (!more)
-        more = restore_reserve(upkeep->session);
-    more |= expiry_crawl_in_background(upkeep->session);
-    more |= pool_trim(&cache->pool);
+        more = restore_reserve(parts);
+    more |= crawler_run_in_background(parts->crawler, parts->session);
+    more |= pool_trim(&table->pool);
     return more ? 0 : policy_waits ? POLICY_MILLIS : IDLE_MILLIS;
 }
 
-bool cache_upkeep(struct cache *cache)
+bool upkeep_run(struct upkeep *upkeep)
 {
-    return run_slice(cache) == 0;
+    return run_slice(upkeep) == 0;
 }
 
-/* A wake-up that comes just before `asleep` is set is lost; the sleep is short, so that is safe. */
-static bool rest(struct upkeep *upkeep, unsigned millis)
+void upkeep_pause(struct upkeep *upkeep)
 {
-    if (!millis)
-        sched_yield(); /* to a worker that shares the core */
-    int64_t end = clock_precise() + millis * (NANOS_PER_SECOND / 1000);
-    struct timespec until = {end / NANOS_PER_SECOND, end % NANOS_PER_SECOND};
-    pthread_mutex_lock(&upkeep->lock);
-    if (millis && !upkeep->stopping) {
-        store_relaxed(&upkeep->asleep, true);
-        pthread_cond_timedwait(&upkeep->wake, &upkeep->lock, &until);
-        store_relaxed(&upkeep->asleep, false);
-    }
-    bool go_on = !upkeep->stopping;
-    pthread_mutex_unlock(&upkeep->lock);
-    return go_on;
+    pthread_mutex_lock(&upkeep->working);
+}
+
+void upkeep_resume(struct upkeep *upkeep)
+{
+    pthread_mutex_unlock(&upkeep->working);
 }
 
 static void *run_thread(void *argument)
 {
-    struct cache *cache = argument;
+    struct upkeep *upkeep = argument;
     pthread_setname_np(pthread_self(), "nbq-upkeep");
     unsigned millis;
     do {
-        pthread_mutex_lock(&cache->upkeep.working);
-        millis = run_slice(cache);
-        pthread_mutex_unlock(&cache->upkeep.working);
-    } while (rest(&cache->upkeep, millis));
+        pthread_mutex_lock(&upkeep->working);
+        millis = run_slice(upkeep);
+        pthread_mutex_unlock(&upkeep->working);
+        if (!millis)
+            sched_yield(); /* to a worker that shares the core */
+    } while (wakeup_sleep(upkeep->parts.wakeup, millis));
     return NULL;
 }
 
-void upkeep_wake(struct cache *cache)
+/* The thread starts with all signals blocked: they are the business of the cache's owner. */
+static bool start_thread(struct upkeep *upkeep)
 {
-    struct upkeep *upkeep = &cache->upkeep;
-    if (!load_relaxed(&upkeep->asleep))
-        return;
-    pthread_mutex_lock(&upkeep->lock);
-    store_relaxed(&upkeep->asleep, false);
-    pthread_cond_signal(&upkeep->wake);
-    pthread_mutex_unlock(&upkeep->lock);
-}
-
-bool upkeep_start(struct cache *cache)
-{
-    struct upkeep *upkeep = &cache->upkeep;
-    upkeep->session = cache_session_create(cache);
-    if (!upkeep->session || cache->config.manual_upkeep)
-        return upkeep->session;
-
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&upkeep->wake, &monotonic);
-    pthread_mutex_init(&upkeep->lock, NULL);
-
-    /* Signals are the owner's business. */
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    errno = pthread_create(&upkeep->thread, NULL, run_thread, cache);
-    upkeep->running = !errno;
+    upkeep->has_thread = pthread_create(&upkeep->thread, NULL, run_thread, upkeep) == 0;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return upkeep->running;
+    return upkeep->has_thread;
 }
 
-void upkeep_stop(struct cache *cache)
+struct upkeep *upkeep_create(const struct upkeep_parts *parts, bool with_thread)
 {
-    struct upkeep *upkeep = &cache->upkeep;
-    if (!upkeep->running)
-        return;
-    pthread_mutex_lock(&upkeep->lock);
-    upkeep->stopping = true;
-    pthread_cond_signal(&upkeep->wake);
-    pthread_mutex_unlock(&upkeep->lock);
-    pthread_join(upkeep->thread, NULL);
+    struct upkeep *upkeep = calloc(1, sizeof *upkeep);
+    if (!upkeep)
+        return NULL;
+    upkeep->parts = *parts;
+    pthread_mutex_init(&upkeep->working, NULL);
+    if (!with_thread || start_thread(upkeep))
+        return upkeep;
+    free(upkeep);
+    return NULL;
+}
+
+void upkeep_destroy(struct upkeep *upkeep)
+{
+    if (upkeep && upkeep->has_thread) {
+        wakeup_stop(upkeep->parts.wakeup);
+        pthread_join(upkeep->thread, NULL);
+    }
+    free(upkeep);
 }

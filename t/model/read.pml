@@ -1,4 +1,4 @@
-/* cache_get() and cache_read_value() of one key (src/cache/ops/read.c), against its overwrite and
+/* cache_get() and cache_read_value() of one key (src/cache/ops/get.c), against its overwrite and
  * deletion (writer.c), its eviction (evict.c) and a page move (mover.c). Meanwhile a stranger, who
  * holds no lock of this shard, fills any free chunk with another item, or with bytes that look like
  * this key. A get must return what the key held at some moment of the call, and every chunk must be

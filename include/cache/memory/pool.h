@@ -1,8 +1,10 @@
-/* The pages and the nodes of all classes, and the way from a node to its chunk.
+/* The pages and the nodes of all classes, and the way from a node's id to its chunk.
  *
- * Nodes come in groups of 64. A group serves 64 chunks in a row on one page, so one word for each
- * group places every chunk. Groups and pages are handed out apart: a page can change class at once
- * while its old nodes wait in their policy's queue. */
+ * Nodes come in groups of 64. A group stands for 64 chunks in a row on one page, so one word for
+ * each group is enough to locate every chunk. Groups and pages are handed out separately, because a
+ * page must be able to change class at once, while its old nodes still wait in their policy's
+ * queue.
+ */
 #pragma once
 
 #include <pthread.h>
@@ -27,7 +29,7 @@ enum {
 };
 
 #define PAGE_NONE UINT32_MAX
-#define PAGE_NEVER_DUE UINT32_MAX
+#define PAGE_NEVER_EXPIRES UINT32_MAX
 
 /* The lock of the class that owns a group or page guards its plain members. */
 struct group {
@@ -37,25 +39,27 @@ struct group {
 };
 
 struct page {
-    _Atomic uint32_t due;     /* no item here expires earlier */
-    _Atomic uint8_t class_id; /* 0 while free */
-    bool draining;            /* its free chunks are not handed out */
+    _Atomic uint32_t earliest_expiry; /* no item on the page expires before this time */
+    _Atomic uint8_t class_id;         /* 0 while free */
+    bool draining;                    /* its free chunks are not handed out */
     group_id first_group;
     group_id open_group;
     uint32_t free_chunks;
-    uint32_t slot; /* its place in its class's list; while free, the next free page */
+    uint32_t slot; /* its position in its class's list; while free, the next free page */
 };
 
 struct pool {
     struct region arena;
     struct region nodes;
     struct region tables;
-    _Atomic uint64_t *places; /* for each group: offset / 8 << 24 | chunk size / 8 << 8 | class */
+    _Atomic uint64_t
+        *locations; /* for each group: offset / 8 << 24 | chunk size / 8 << 8 | class */
     struct group *groups;
     struct page *pages;
     uint64_t *used_groups; /* a bit for each */
-    unsigned
-        extent_groups; /* so many fill whole system pages, and are charged and released as one */
+    /* An extent is the smallest run of groups whose nodes fill whole pages of the system. Node
+     * memory is charged and given back an extent at a time. */
+    unsigned extent_groups;
     size_t node_size;
     unsigned page_shift;
     group_id last_group;
@@ -65,30 +69,31 @@ struct pool {
     _Alignas(CACHE_LINE) pthread_mutex_t lock;
     _Atomic uint32_t page_count; /* ever used */
     _Atomic uint64_t node_bytes;
-    page_id warm_pages; /* free and resident, but not charged: pool_trim() bounds them */
-    page_id cold_pages;
-    uint32_t warm_count;
-    uint32_t open_word; /* of used_groups: none below it has a free group */
+    page_id resident_pages; /* free and resident, but not charged: pool_trim() bounds them */
+    page_id released_pages; /* free, and given back to the system */
+    uint32_t resident_count;
+    uint32_t open_word; /* the words of used_groups below this one are full */
 };
 
-struct place {
+struct location {
     char *chunk;
     uint32_t chunk_size;
     unsigned class_id;
 };
 
-/* Any id is safe: a wrong one gives an address behind which CHUNK_SIZE_MAX * 2 bytes are mapped. */
-static ALWAYS_INLINE struct place pool_place(const struct pool *pool, node_id node)
+/* A reader without a lock may pass any number for an id. That cannot fault: the group is clamped to
+ * the table, and at least CHUNK_SIZE_MAX * 2 bytes are mapped behind every address that results. */
+static ALWAYS_INLINE struct location pool_locate(const struct pool *pool, node_id node)
 {
-    uint64_t word = load_relaxed(&pool->places[MIN_OF(node / GROUP_NODES, pool->last_group)]);
+    uint64_t word = load_relaxed(&pool->locations[MIN_OF(node / GROUP_NODES, pool->last_group)]);
     uint32_t size = (word >> 8 & 0xffff) * CHUNK_ALIGNMENT;
     size_t offset = (word >> 24) * CHUNK_ALIGNMENT + node % GROUP_NODES * size;
-    return (struct place){pool->arena.base + offset, size, word & 0xff};
+    return (struct location){pool->arena.base + offset, size, word & 0xff};
 }
 
 static inline char *pool_chunk(const struct pool *pool, node_id node)
 {
-    return pool_place(pool, node).chunk;
+    return pool_locate(pool, node).chunk;
 }
 
 static inline struct page *pool_page_of(const struct pool *pool, const char *chunk)
@@ -111,7 +116,8 @@ static inline char *pool_page_memory(const struct pool *pool, page_id page)
     return pool->arena.base + ((size_t)page << pool->page_shift);
 }
 
-/* Whether the tables beside the pages may round up to huge pages and hardly add to the process. */
+/* A table in huge pages is resident up to the next 2 MB. Only a large cache does not notice that.
+ */
 static inline bool tables_suit_huge_pages(const struct budget *budget)
 {
     return load_relaxed(&budget->limit) >= 256 << 20;
@@ -131,5 +137,5 @@ bool pool_trim(struct pool *pool);
 group_id pool_take_group(struct pool *pool);
 /* No policy may refer to their nodes any more. Overwrites the list. */
 void pool_free_groups(struct pool *pool, group_id *groups, size_t count);
-void pool_place_group(struct pool *pool, group_id group, const char *first_chunk,
-                      uint32_t chunk_size, unsigned class_id);
+void pool_set_location(struct pool *pool, group_id group, const char *first_chunk,
+                       uint32_t chunk_size, unsigned class_id);

@@ -1,64 +1,44 @@
-/* One operation's hold on a key. A caller decides under the lock what to store, and the writer
- * stores it. To find memory it must let go of the lock; the caller then decides anew:
- *
- *     writer_begin(&writer, session, key);
- *     do {
- *         look at writer.entry, and make a draft;
- *     } while ((result = writer_put(&writer, &draft)) == WRITER_AGAIN);
- *     writer_end(&writer);
- */
+/* An operation's hold on one key: the lock of its shard, and its item if it has one. Whatever
+ * happens between writer_begin() and writer_end() is atomic, except where a call says that it has
+ * looked the key up anew. cache/ops/put.h stores a new item through a writer. */
 #pragma once
 
+#include "cache/ops/handle.h"
 #include "cache/table/entry.h"
 
 struct writer {
-    struct cache_session *session;
+    struct cache_session *handle;
+    struct session *session; /* the handle's */
     const struct cache_key *key;
-    struct entry entry;      /* the live item, if there is one; after writer_put(), the new one */
+    struct entry entry;      /* the live item, if there is one; after put_draft(), the new one */
     enum entry_state before; /* of an item that was there, but had to be reclaimed */
 
-    node_id spare; /* a chunk, or a finished chain, that was found while the lock was let go */
-    struct slab_class *spare_class;
-    uint64_t spare_basis; /* the CAS number of the item that the chain was made from */
-    node_id garbage;      /* a chain to free once the lock is let go */
-    struct cache_pin pin; /* keeps the item that a draft depends on from being evicted */
+    node_id garbage; /* a chain to free; that takes long, so it waits until the lock is released */
+
+    /* What put_draft() keeps from one attempt to the next. */
+    node_id allocated; /* a chunk, or a filled chain, that it got while the lock was released */
+    struct slab_class *allocated_class;
+    uint64_t
+        allocated_from_cas; /* the CAS number of the item that the chain's value was made from */
+    struct cache_pin pin;   /* keeps the old item from being evicted meanwhile */
 };
 
-enum part_source {
-    PART_BYTES,
-    PART_OLD_VALUE,
-    PART_SPACES,
-};
-
-struct part {
-    const char *bytes;
-    uint32_t length;
-    enum part_source source;
-};
-
-/* The item to store. Its value is its two parts in a row. */
-struct draft {
-    struct part parts[2];
-    uint32_t flags;
-    cache_time expires;
-    uint8_t marks;
-    bool needs_old; /* it could not be stored if the old item were evicted meanwhile */
-};
-
-enum writer_result {
-    WRITER_DONE,
-    WRITER_AGAIN,
-    WRITER_NO_MEMORY, /* `entry` has been looked up anew */
-};
-
-void writer_begin(struct writer *writer, struct cache_session *session,
-                  const struct cache_key *key);
+void writer_begin(struct writer *writer, struct cache_session *handle, const struct cache_key *key);
 void writer_end(struct writer *writer);
 
-enum writer_result writer_put(struct writer *writer, const struct draft *draft);
+/* For work that cannot be done under the lock. Taking it again looks the key up anew. */
+void writer_unlock(struct writer *writer);
+void writer_lock(struct writer *writer);
+
+/* Returns a CAS number above the item's. Returns 0 if it had to look the key up anew: the caller
+ * must then decide again what to do. */
+uint64_t writer_take_cas(struct writer *writer);
+
+/* These two need an item. The first changes it in place. */
+void writer_amend(struct writer *writer, uint64_t cas, cache_time expires, uint8_t marks);
 void writer_remove(struct writer *writer);
 
-/* Returns 0, after looking the key up anew, if the caller must decide again. */
-uint64_t writer_take_cas(struct writer *writer);
-/* Changes the item in place. */
-void writer_amend(struct writer *writer, uint64_t cas, cache_time expires, uint8_t marks);
+/* Frees an item that has been unlinked and claimed. */
+void writer_free_item(struct writer *writer, const struct entry *entry);
+/* Gives back `allocated`, if it is set. Not under the lock. */
+void writer_free_allocated(struct writer *writer);

@@ -1,11 +1,18 @@
 /* An item in the index, seen under its shard's lock.
  *
- * Taking an item out has two halves that may fall to two threads. Whoever holds the lock and finds
- * the item unlinks it. Whoever gets its node from the policy, by remove() or as a victim, owns its
- * chunks and frees them, but only once it is unlinked. */
+ * A delete and an eviction can want the same item at the same time, and its chunk must be freed
+ * exactly once. So removal has two steps, which may fall to two threads:
+ *
+ *   - Whoever holds the shard's lock and finds the item in the index unlinks it.
+ *   - Whoever gets its node from the policy, by entry_claim() or as a victim, owns its chunks. The
+ *     policy gives a node to one caller only. That caller frees the chunks, but not before it has
+ *     made sure, under the lock, that the item is unlinked. */
 #pragma once
 
-#include "cache/table/engine.h"
+#include <assert.h>
+
+#include "cache/table/item.h"
+#include "cache/table/session.h"
 
 enum entry_state {
     ENTRY_LIVE,
@@ -30,83 +37,86 @@ static ALWAYS_INLINE enum entry_state item_state(const struct item *item, uint64
     return item->expires - 1 < now ? ENTRY_EXPIRED : ENTRY_LIVE;
 }
 
-static inline enum entry_state entry_state(const struct cache_session *session,
-                                           const struct entry *entry)
+static inline enum entry_state entry_state(const struct session *session, const struct entry *entry)
 {
-    return item_state(entry->item, load_relaxed(&session->flush_seen), engine_now(session->cache));
+    return item_state(entry->item, load_relaxed(&session->flush_seen),
+                      timeline_now(&session->table->time));
 }
 
-static ALWAYS_INLINE void entry_set_node(const struct cache *cache, struct entry *entry,
+static ALWAYS_INLINE void entry_set_node(const struct table *table, struct entry *entry,
                                          node_id node)
 {
-    struct place place = pool_place(&cache->pool, node);
+    struct location location = pool_locate(&table->pool, node);
     entry->node = node;
-    entry->item = (struct item *)place.chunk;
-    entry->class = &cache->slabs.classes[place.class_id];
+    entry->item = (struct item *)location.chunk;
+    entry->class = &table->slabs.classes[location.class_id];
 }
 
-static inline uint32_t entry_length(const struct cache *cache, const struct entry *entry)
+static inline uint32_t entry_length(const struct table *table, const struct entry *entry)
 {
-    return engine_is_chained(cache, entry->class->id) ? link_trailer((char *)entry->item)->length
-                                                      : entry->item->short_length;
+    return table_is_chained(table, entry->class->id) ? link_trailer((char *)entry->item)->length
+                                                     : entry->item->short_length;
 }
 
-static inline uint32_t entry_size(const struct cache *cache, const struct entry *entry)
+static inline uint32_t entry_size(const struct table *table, const struct entry *entry)
 {
-    return item_value_offset(entry->item) + entry_length(cache, entry);
+    return item_value_offset(entry->item) + entry_length(table, entry);
 }
 
-static inline void entry_lock(struct cache_session *session, uint64_t hash)
+static inline void entry_lock(struct session *session, uint64_t hash)
 {
-    spinlock_lock(&index_shard(&session->cache->index, hash)->lock);
-    session_note_flush(session);
+    spinlock_lock(&index_shard(&session->table->index, hash)->lock);
+    session_sync_flush(session);
 }
 
-static inline void entry_unlock(const struct cache_session *session, uint64_t hash)
+static inline void entry_unlock(const struct session *session, uint64_t hash)
 {
-    spinlock_unlock(&index_shard(&session->cache->index, hash)->lock);
+    spinlock_unlock(&index_shard(&session->table->index, hash)->lock);
 }
 
-/* Records a use. A line that need not change is not written, so a hot item's stays shared. */
-static ALWAYS_INLINE void entry_note_use(const struct cache *cache, node_id node, uint32_t fetched)
+/* Records a use. The node is written only if the stamp changes, so the line of a hot item can stay
+ * in the caches of all cores. */
+static ALWAYS_INLINE void entry_record_use(const struct table *table, node_id node,
+                                           uint32_t fetched)
 {
-    uint32_t stamp = engine_use_stamp(cache) | fetched;
-    if (load_relaxed(engine_last_use(cache, node)) != stamp)
-        store_relaxed(engine_last_use(cache, node), stamp);
+    uint32_t stamp = timeline_stamp(&table->time) | fetched;
+    if (load_relaxed(table_last_use(table, node)) != stamp)
+        store_relaxed(table_last_use(table, node), stamp);
 }
 
-/* A use that is no fetch. */
-static inline void entry_bump(const struct cache *cache, const struct entry *entry)
+/* Records a use that does not read the value. */
+static inline void entry_bump(const struct table *table, const struct entry *entry)
 {
-    uint32_t last_use = load_relaxed(engine_last_use(cache, entry->node));
-    entry_note_use(cache, entry->node, last_use & USE_FETCHED);
+    uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
+    entry_record_use(table, entry->node, last_use & USE_FETCHED);
     entry->class->policy->type->hit(entry->class->policy, entry->node);
 }
 
 /* Without a lock: guesses the hash of the key in each chunk, and prefetches its bucket. */
-void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t count,
+void entry_guess_hashes(const struct table *table, const node_id *nodes, size_t count,
                         uint64_t *hashes);
 /* Confirms such a guess: false if the node is no item in the index under that hash. */
-bool entry_find_node(const struct cache *cache, uint64_t hash, node_id node, struct entry *entry);
+bool entry_find_node(const struct table *table, uint64_t hash, node_id node, struct entry *entry);
 
-void entry_describe(const struct cache *cache, const struct entry *entry, struct cache_item *item);
+void entry_describe(const struct table *table, const struct entry *entry, struct cache_item *item);
 
-/* Gives the policy a node that has just entered the index. `heir_of`, if set, is a removed node of
- * the same class whose standing it takes over. */
-void entry_enlist(struct cache_session *session, const struct entry *entry, node_id heir_of);
+/* Gives the policy a node that has just entered the index. If the item has only changed chunks
+ * within its class, `predecessor` is the old node, already claimed, and the new one is as hot as
+ * that was. */
+void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor);
 /* Takes the item out of the accounts, but not out of the index. */
-void entry_discount(struct cache_session *session, const struct entry *entry);
-void entry_unlink(struct cache_session *session, const struct entry *entry);
+void entry_uncount(struct session *session, const struct entry *entry);
+void entry_unlink(struct session *session, const struct entry *entry);
 /* Unlinks an expired or flushed item, and counts it. */
-void entry_reclaim(struct cache_session *session, const struct entry *entry,
-                   enum cache_counter counter);
+void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter);
 
 /* Returns true if the caller now owns the item's chunks. */
 static inline bool entry_claim(const struct entry *entry)
 {
+    assert(entry->node != NODE_NONE);
     return entry->class->policy->type->remove(entry->class->policy, entry->node);
 }
 
 /* Frees an unlinked item that the caller owns; a pinned chain goes with its last pin. Long chains
  * take time: call it without the lock. */
-void entry_free(struct cache_session *session, struct slab_class *class, node_id node);
+void entry_free(struct session *session, struct slab_class *class, node_id node);

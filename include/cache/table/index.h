@@ -5,11 +5,14 @@
  * pointer, a table grows where it is, and a reader with a stale size still reads buckets. */
 #pragma once
 
+#include <assert.h>
+
 #include "base/spinlock.h"
 #include "cache/memory/pool.h"
 #include "cache/table/bucket.h"
 
-/* A line of its own, or a write would take its neighbours' versions from every reader. */
+/* Each shard has a cache line to itself. Otherwise a write to one would take its neighbours'
+ * versions out of every reader's cache. */
 struct shard {
     _Alignas(CACHE_LINE) struct spinlock lock;
     _Atomic uint32_t version; /* odd while a bucket or an item of the shard is changing */
@@ -130,6 +133,7 @@ static inline bool shard_read_holds(const _Atomic uint32_t *version, uint32_t se
 
 static inline void shard_write_begin(struct shard *shard)
 {
+    assert(spinlock_is_held(&shard->lock) && load_relaxed(&shard->version) % 2 == 0);
     add_relaxed(&shard->version, 1);
     memory_fence(memory_order_release);
     race_point();
@@ -137,6 +141,7 @@ static inline void shard_write_begin(struct shard *shard)
 
 static inline void shard_write_end(struct shard *shard)
 {
+    assert(load_relaxed(&shard->version) % 2 == 1);
     race_point();
     atomic_store_explicit(&shard->version, load_relaxed(&shard->version) + 1, memory_order_release);
 }

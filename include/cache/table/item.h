@@ -9,8 +9,8 @@
  * lock with the version odd. A chain's value never changes at all. */
 #pragma once
 
+#include "cache/memory/link.h"
 #include "cache/memory/racy.h"
-#include "policy/node.h"
 
 struct item {
     uint64_t cas;
@@ -20,22 +20,8 @@ struct item {
     uint8_t bits; /* enum cache_mark, and ITEM_HAS_FLAGS */
 };
 
-/* `head` is NODE_NONE in every chunk that is not part of a chain. */
-struct trailer {
-    node_id head;
-    node_id next;
-    union {
-        node_id previous; /* in a link */
-        uint32_t length;  /* in the head: of the value */
-    };
-    _Atomic uint32_t holds; /* in the head: CHAIN_STORED plus the number of pins */
-};
-
 enum {
     ITEM_HAS_FLAGS = 0x80,
-    LINK_SIZE = 4096,
-    LINK_PAYLOAD = LINK_SIZE - sizeof(struct trailer),
-    CHAIN_STORED = 1 << 30,
 };
 
 static ALWAYS_INLINE struct item item_peek(const char *chunk)
@@ -65,14 +51,4 @@ static inline uint32_t item_value_offset(const struct item *item)
 static inline uint32_t item_flags(const struct item *item, const char *chunk)
 {
     return item->bits & ITEM_HAS_FLAGS ? racy_load32(item_key(chunk) + item->key_length) : 0;
-}
-
-static inline struct trailer *link_trailer(char *chunk)
-{
-    return (struct trailer *)(chunk + LINK_PAYLOAD);
-}
-
-static inline uint32_t chain_links(uint64_t item_size)
-{
-    return (item_size + LINK_PAYLOAD - 1) / LINK_PAYLOAD;
 }

@@ -1,20 +1,21 @@
-/* Chooses the chunk sizes and gives each class its policy. */
-#include <stdlib.h>
+#include "cache/memory/classes.h"
 
+#include <stdlib.h>
+#include <string.h>
+
+#include "cache/memory/link.h"
 #include "cache/memory/poison.h"
-#include "cache/memory/slab.h"
-#include "cache/table/item.h"
 
 static uint32_t align_down(uint64_t size)
 {
     return size / CHUNK_ALIGNMENT * CHUNK_ALIGNMENT;
 }
 
-static uint32_t smallest_chunk(const struct cache_config *config)
+static uint32_t smallest_chunk(const struct cache_config *config, size_t header_size)
 {
     if (!config->min_space)
         return config->growth_factor < 2 ? CHUNK_SIZE_MIN : CACHE_LINE;
-    uint64_t size = sizeof(struct item) + config->min_space + CHUNK_ALIGNMENT - 1;
+    uint64_t size = header_size + config->min_space + CHUNK_ALIGNMENT - 1;
     return align_down(MAX_OF(MIN_OF(size, LINK_SIZE), CHUNK_SIZE_MIN));
 }
 
@@ -52,13 +53,14 @@ static bool create_policy(struct slabs *slabs, struct slab_class *class,
     return class->policy;
 }
 
-bool slabs_init(struct slabs *slabs, struct pool *pool, const struct cache_config *config)
+bool classes_create(struct slabs *slabs, struct pool *pool, const struct cache_config *config,
+                    size_t header_size)
 {
     uint32_t sizes[CACHE_CLASSES_MAX];
     uint32_t page_size = pool_page_size(pool);
     double factor = config->growth_factor;
     unsigned plain;
-    while (!(plain = plan_sizes(smallest_chunk(config), factor, page_size, sizes)))
+    while (!(plain = plan_sizes(smallest_chunk(config, header_size), factor, page_size, sizes)))
         factor += 0.001;
     sizes[plain + 1] = LINK_SIZE;
 
@@ -87,8 +89,7 @@ bool slabs_init(struct slabs *slabs, struct pool *pool, const struct cache_confi
     return true;
 }
 
-/* Also after slabs_init() has failed. */
-void slabs_destroy(struct slabs *slabs)
+void classes_destroy(struct slabs *slabs)
 {
     if (!slabs->classes)
         return;

@@ -1,5 +1,8 @@
+#include "cache/memory/magazine.h"
+
+#include <assert.h>
+
 #include "cache/memory/poison.h"
-#include "cache/memory/slab.h"
 
 enum {
     PREFETCH_BYTES = 4 * CACHE_LINE
@@ -54,6 +57,7 @@ void magazine_commit_later(struct magazine *magazine, struct slab_class *class, 
 {
     spinlock_lock(&magazine->lock);
     size_t count = load_relaxed(&magazine->pending_count);
+    assert(count < MAGAZINE_SIZE);
     magazine->pending[count++] = node;
     store_relaxed(&magazine->pending_count, count);
     if (count >= load_relaxed(&class->batch))

@@ -1,13 +1,15 @@
 #include "cache/memory/pool.h"
 
+#include <assert.h>
+
 #include "base/race.h"
 
 enum {
     WORD_GROUPS = 64,
-    PAGES_WANTED = 512, /* so many that a page for each class costs little */
+    PAGES_WANTED = 512, /* with so many, a half-empty page in each class wastes little */
     /* A stale id may point behind the last page, and a stale length behind that. */
     ARENA_GUARD = (GROUP_NODES + 2) * CHUNK_SIZE_MAX,
-    /* With so much room left, the rest of a huge page will be used. */
+    /* While the budget has this much room, the rest of a new huge page is sure to be used. */
     HUGE_PAGE_ROOM = 6 << 20,
 };
 
@@ -27,7 +29,7 @@ static uint64_t extent_bits(const struct pool *pool, group_id group)
 
 static void charge_extent(struct pool *pool, int sign)
 {
-    size_t tables = pool->extent_groups * (sizeof *pool->places + sizeof *pool->groups);
+    size_t tables = pool->extent_groups * (sizeof *pool->locations + sizeof *pool->groups);
     int64_t bytes = sign * (int64_t)(node_offset(pool, pool->extent_groups) + tables);
     budget_charge(pool->budget, bytes);
     add_relaxed(&pool->node_bytes, bytes);
@@ -39,8 +41,8 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
                           .page_shift = __builtin_ctz(PAGE_SIZE_MIN),
                           .budget = budget,
                           .lock = PTHREAD_MUTEX_INITIALIZER,
-                          .warm_pages = PAGE_NONE,
-                          .cold_pages = PAGE_NONE};
+                          .resident_pages = PAGE_NONE,
+                          .released_pages = PAGE_NONE};
     uint64_t limit = load_relaxed(&budget->limit);
     while (pool_page_size(pool) < PAGE_SIZE_MAX && pool_page_size(pool) * 2 * PAGES_WANTED <= limit)
         pool->page_shift++;
@@ -50,7 +52,7 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
     size_t words = nodes / GROUP_NODES / WORD_GROUPS;
     size_t groups = words * WORD_GROUPS;
     pool->last_group = groups - 1;
-    size_t table_bytes = groups * (sizeof *pool->places + sizeof *pool->groups) +
+    size_t table_bytes = groups * (sizeof *pool->locations + sizeof *pool->groups) +
                          words * sizeof *pool->used_groups + pool->max_pages * sizeof *pool->pages;
     if (!region_reserve(&pool->arena, capacity + ARENA_GUARD) ||
         !region_reserve(&pool->nodes, node_offset(pool, groups)) ||
@@ -58,8 +60,8 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
         pool_destroy(pool);
         return false;
     }
-    pool->places = (_Atomic uint64_t *)pool->tables.base;
-    pool->groups = (struct group *)(pool->places + groups);
+    pool->locations = (_Atomic uint64_t *)pool->tables.base;
+    pool->groups = (struct group *)(pool->locations + groups);
     pool->used_groups = (uint64_t *)(pool->groups + groups);
     pool->pages = (struct page *)(pool->used_groups + words);
 
@@ -94,12 +96,12 @@ static void push_page(struct pool *pool, page_id *list, page_id page)
 
 static page_id find_free_page(struct pool *pool)
 {
-    if (pool->warm_pages != PAGE_NONE) {
-        pool->warm_count--;
-        return pop_page(pool, &pool->warm_pages);
+    if (pool->resident_pages != PAGE_NONE) {
+        pool->resident_count--;
+        return pop_page(pool, &pool->resident_pages);
     }
-    if (pool->cold_pages != PAGE_NONE)
-        return pop_page(pool, &pool->cold_pages);
+    if (pool->released_pages != PAGE_NONE)
+        return pop_page(pool, &pool->released_pages);
     page_id page = load_relaxed(&pool->page_count);
     if (page == pool->max_pages)
         return PAGE_NONE;
@@ -125,9 +127,10 @@ page_id pool_take_page(struct pool *pool, int64_t keep)
 
 void pool_free_page(struct pool *pool, page_id page)
 {
+    assert(page < load_relaxed(&pool->page_count) && !load_relaxed(&pool->pages[page].class_id));
     pthread_mutex_lock(&pool->lock);
-    push_page(pool, &pool->warm_pages, page);
-    pool->warm_count++;
+    push_page(pool, &pool->resident_pages, page);
+    pool->resident_count++;
     budget_charge(pool->budget, -(int64_t)pool_page_size(pool));
     pthread_mutex_unlock(&pool->lock);
 }
@@ -139,14 +142,14 @@ bool pool_trim(struct pool *pool)
     size_t size = pool_page_size(pool);
     pthread_mutex_lock(&pool->lock);
     bool excess =
-        pool->warm_count && (int64_t)(pool->warm_count * size) > budget_room(pool->budget);
+        pool->resident_count && (int64_t)(pool->resident_count * size) > budget_room(pool->budget);
     page_id page = excess ? find_free_page(pool) : PAGE_NONE;
     pthread_mutex_unlock(&pool->lock);
     if (!excess)
         return false;
     region_discard(&pool->arena, page * size, (page + 1) * size);
     pthread_mutex_lock(&pool->lock);
-    push_page(pool, &pool->cold_pages, page);
+    push_page(pool, &pool->released_pages, page);
     pthread_mutex_unlock(&pool->lock);
     return true;
 }
@@ -178,7 +181,9 @@ static void mark_unused(struct pool *pool, group_id group, uint64_t bits)
     pool->open_word = MIN_OF(pool->open_word, group / WORD_GROUPS);
 }
 
-/* An extent that empties is marked as full while it is given back, neighbours in one call. */
+/* An extent that becomes empty is given back to the system, outside the lock. If another thread
+ * took one of its groups meanwhile, that thread's nodes would be zeroed under it; so the extent is
+ * marked as full until the system call has returned. Neighbouring extents go in one call. */
 void pool_free_groups(struct pool *pool, group_id *groups, size_t count)
 {
     size_t emptied = 0;
@@ -186,6 +191,7 @@ void pool_free_groups(struct pool *pool, group_id *groups, size_t count)
     for (size_t at = 0; at < count; at++) {
         group_id group = groups[at];
         uint64_t *used = &pool->used_groups[group / WORD_GROUPS];
+        assert(group != GROUP_NONE && *used >> group % WORD_GROUPS & 1);
         mark_unused(pool, group, UINT64_C(1) << group % WORD_GROUPS);
         if (!(*used & extent_bits(pool, group))) {
             *used |= extent_bits(pool, group);
@@ -210,9 +216,10 @@ void pool_free_groups(struct pool *pool, group_id *groups, size_t count)
 }
 
 /* Relaxed: the group's chunks reach other threads through the class's lock. */
-void pool_place_group(struct pool *pool, group_id group, const char *first_chunk,
-                      uint32_t chunk_size, unsigned class_id)
+void pool_set_location(struct pool *pool, group_id group, const char *first_chunk,
+                       uint32_t chunk_size, unsigned class_id)
 {
     uint64_t units = (first_chunk - pool->arena.base) / CHUNK_ALIGNMENT;
-    store_relaxed(&pool->places[group], units << 24 | chunk_size / CHUNK_ALIGNMENT << 8 | class_id);
+    store_relaxed(&pool->locations[group],
+                  units << 24 | chunk_size / CHUNK_ALIGNMENT << 8 | class_id);
 }

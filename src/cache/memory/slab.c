@@ -1,13 +1,14 @@
 #include "cache/memory/slab.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/random.h"
+#include "cache/memory/link.h"
 #include "cache/memory/poison.h"
-#include "cache/table/item.h"
 
 enum {
-    BATCHES_PER_THREAD = 256, /* a class holds so many, so magazines cost it under 1% */
+    BATCHES_PER_THREAD = 256, /* a batch is this small a part of a class: magazines hold under 1% */
     DRAIN_CANDIDATES = 128,
     RETIRED_SLICE = 256,
 };
@@ -27,12 +28,13 @@ static unsigned groups_per_page(const struct slab_class *class)
 
 static void count_free_chunks(struct slabs *slabs, struct slab_class *class, int64_t more)
 {
+    assert(spinlock_is_held(&class->lock));
     uint64_t chunks = load_relaxed(&class->free_chunks) + more;
     store_relaxed(&class->free_chunks, chunks);
-    bool spare = chunks >= class->chunks_per_page + load_relaxed(&class->kept_chunks);
-    if (spare != load_relaxed(&class->spare)) {
-        store_relaxed(&class->spare, spare);
-        atomic_fetch_add_explicit(&slabs->spare_classes, spare ? 1 : -1, memory_order_relaxed);
+    bool surplus = chunks >= class->chunks_per_page + load_relaxed(&class->kept_chunks);
+    if (surplus != load_relaxed(&class->has_surplus)) {
+        store_relaxed(&class->has_surplus, surplus);
+        atomic_fetch_add_explicit(&slabs->surplus_classes, surplus ? 1 : -1, memory_order_relaxed);
     }
 }
 
@@ -40,7 +42,7 @@ static void count_pages(const struct slabs *slabs, struct slab_class *class, int
 {
     add_relaxed(&class->page_count, more);
     uint64_t chunks = (uint64_t)load_relaxed(&class->page_count) * class->chunks_per_page;
-    uint64_t batch = MIN_OF(chunks / BATCHES_PER_THREAD / slabs->threads, MAGAZINE_SIZE);
+    uint64_t batch = MIN_OF(chunks / BATCHES_PER_THREAD / slabs->threads, SLAB_BATCH_MAX);
     store_relaxed(&class->batch, MAX_OF(batch, 1));
 }
 
@@ -116,7 +118,8 @@ static void retire_groups(struct pool *pool, struct slab_class *class, group_id 
     }
 }
 
-/* A retired group comes first: its own policy may take its nodes back at any time. */
+/* The class's own retired groups are used first. Its policy may still refer to their nodes, which
+ * keeps them from other classes, but not from this one. */
 static bool give_groups(struct pool *pool, struct slab_class *class, page_id id)
 {
     struct page *page = &pool->pages[id];
@@ -131,8 +134,8 @@ static bool give_groups(struct pool *pool, struct slab_class *class, page_id id)
             return false;
         }
         size_t offset = (size_t)position * GROUP_NODES * class->chunk_size;
-        pool_place_group(pool, group, pool_page_memory(pool, id) + offset, class->chunk_size,
-                         class->id);
+        pool_set_location(pool, group, pool_page_memory(pool, id) + offset, class->chunk_size,
+                          class->id);
         pool->groups[group] = (struct group){.free = group_chunk_mask(class, position)};
         if (previous)
             pool->groups[previous].next_open = group;
@@ -153,7 +156,7 @@ static void format_page(const struct slabs *slabs, const struct slab_class *clas
         for (uint32_t link = 0; link < class->chunks_per_page; link++)
             link_trailer(memory + (size_t)link * LINK_SIZE)->head = NODE_NONE;
     poison(memory, pool_page_size(slabs->pool));
-    store_relaxed(&slabs->pool->pages[id].due, PAGE_NEVER_DUE);
+    store_relaxed(&slabs->pool->pages[id].earliest_expiry, PAGE_NEVER_EXPIRES);
 }
 
 bool slab_grow(struct slabs *slabs, struct slab_class *class, int64_t keep)
@@ -210,6 +213,8 @@ void slab_return_chunks(struct slabs *slabs, struct slab_class *class, const nod
         poison(chunk, class->chunk_size);
         struct page *page = pool_page_of(pool, chunk);
         struct group *group = &pool->groups[nodes[at] / GROUP_NODES];
+        assert(load_relaxed(&page->class_id) == class->id);
+        assert(!(group->free >> nodes[at] % GROUP_NODES & 1));
         if (!group->free) {
             group->next_open = page->open_group;
             page->open_group = nodes[at] / GROUP_NODES;
@@ -231,33 +236,33 @@ void slab_keep_chunks(struct slabs *slabs, struct slab_class *class, uint64_t ch
     spinlock_unlock(&class->lock);
 }
 
-bool slab_census(struct slabs *slabs, page_id id, struct page_census *census)
+bool slab_snapshot_page(struct slabs *slabs, page_id id, struct page_snapshot *snapshot)
 {
     const struct pool *pool = slabs->pool;
     const struct page *page = &pool->pages[id];
     struct slab_class *class = &slabs->classes[load_relaxed(&page->class_id)];
     if (!class->id)
         return false;
-    census->class = class;
-    census->groups = 0;
+    snapshot->class = class;
+    snapshot->groups = 0;
     spinlock_lock(&class->lock);
     bool owned = load_relaxed(&page->class_id) == class->id;
     group_id group = owned ? page->first_group : GROUP_NONE;
     for (unsigned position = 0; group; group = pool->groups[group].next, position++) {
-        census->group[census->groups] = group;
-        census->used[census->groups] =
+        snapshot->group[snapshot->groups] = group;
+        snapshot->used[snapshot->groups] =
             group_chunk_mask(class, position) & ~pool->groups[group].free;
-        census->groups += census->used[census->groups] != 0;
+        snapshot->groups += snapshot->used[snapshot->groups] != 0;
     }
     spinlock_unlock(&class->lock);
     return owned;
 }
 
-size_t slab_census_nodes(const struct page_census *census, unsigned at, node_id *nodes)
+size_t slab_snapshot_nodes(const struct page_snapshot *snapshot, unsigned at, node_id *nodes)
 {
     size_t count = 0;
-    for (uint64_t used = census->used[at]; used; used &= used - 1)
-        nodes[count++] = census->group[at] * GROUP_NODES + __builtin_ctzll(used);
+    for (uint64_t used = snapshot->used[at]; used; used &= used - 1)
+        nodes[count++] = snapshot->group[at] * GROUP_NODES + __builtin_ctzll(used);
     return count;
 }
 
@@ -279,7 +284,8 @@ node_id slab_sample(struct slabs *slabs, struct slab_class *class, uint64_t *ran
     return node;
 }
 
-/* The pages that opened last are those that eviction has just been emptying. */
+/* Looks only at the pages that got a free chunk most recently: eviction has just been emptying
+ * those. */
 static page_id emptiest_page(const struct pool *pool, const struct slab_class *class)
 {
     page_id best = class->pages[0];
@@ -291,12 +297,12 @@ static page_id emptiest_page(const struct pool *pool, const struct slab_class *c
     return best;
 }
 
-page_id slab_begin_drain(struct slabs *slabs, struct slab_class *class, bool only_spare,
+page_id slab_begin_drain(struct slabs *slabs, struct slab_class *class, bool only_surplus,
                          uint64_t *random)
 {
     page_id page = PAGE_NONE;
     spinlock_lock(&class->lock);
-    if (class->listed_pages && (!only_spare || load_relaxed(&class->spare))) {
+    if (class->listed_pages && (!only_surplus || load_relaxed(&class->has_surplus))) {
         page = random ? class->pages[random_below(random, class->listed_pages)]
                       : emptiest_page(slabs->pool, class);
         unlist_page(slabs, class, &slabs->pool->pages[page]);
@@ -316,6 +322,7 @@ void slab_finish_drain(struct slabs *slabs, struct slab_class *class, page_id id
 {
     struct page *page = &slabs->pool->pages[id];
     spinlock_lock(&class->lock);
+    assert(page->draining && page->free_chunks == class->chunks_per_page);
     retire_groups(slabs->pool, class, page->first_group);
     store_relaxed(&page->class_id, 0);
     count_pages(slabs, class, -1);

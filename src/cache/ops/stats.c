@@ -1,68 +1,43 @@
+#include "cache/ops/stats.h"
+
 #include <stdlib.h>
 
-#include "cache/reclaim/reclaim.h"
-
-/* A class's figures at the latest reset. Sessions count on, since only their threads write them. */
-struct stats_baseline {
+struct class_counts {
     uint64_t counters[CACHE_COUNTERS];
     struct policy_stats policy;
 };
 
-struct stats_baseline *stats_baseline_create(unsigned classes)
+bool stats_init(struct stats *stats, struct table *table, struct mover *mover)
 {
-    return calloc(classes + 1, sizeof(struct stats_baseline));
+    *stats = (struct stats){.table = table,
+                            .mover = mover,
+                            .at_reset = calloc(table->slabs.chained + 1, sizeof *stats->at_reset),
+                            .lock = PTHREAD_MUTEX_INITIALIZER};
+    return stats->at_reset;
 }
 
-uint64_t stats_class_counter(const struct cache *cache, unsigned class_id,
-                             enum cache_counter counter)
+void stats_destroy(struct stats *stats)
 {
-    uint64_t sum = 0;
-    for (unsigned at = engine_session_count(cache); at--;)
-        sum += load_relaxed(&cache->sessions[at]->shares[class_id].counters[counter]);
-    return sum;
+    free(stats->at_reset);
 }
 
-/* A session that has not seen the latest flush has only flushed items in its counts. */
-static void sum_items(const struct cache *cache, unsigned class_id, uint64_t *items,
-                      uint64_t *bytes)
+static void read_counters(const struct table *table, unsigned class_id, struct class_counts *now)
 {
-    uint64_t flush_cas = load_relaxed(&cache->flush_cas);
-    int64_t item_sum = 0, byte_sum = 0;
-    for (unsigned at = engine_session_count(cache); at--;) {
-        const struct cache_session *session = cache->sessions[at];
-        if (atomic_load_explicit(&session->flush_seen, memory_order_acquire) != flush_cas)
-            continue;
-        item_sum += load_relaxed(&session->shares[class_id].items);
-        byte_sum += load_relaxed(&session->shares[class_id].bytes);
-    }
-    /* One session's removal may be read before another's store of that item. */
-    *items = MAX_OF(item_sum, 0);
-    *bytes = MAX_OF(byte_sum, 0);
-}
-
-uint64_t stats_class_items(const struct cache *cache, unsigned class_id)
-{
-    uint64_t items, bytes;
-    sum_items(cache, class_id, &items, &bytes);
-    return items;
-}
-
-static void read_counters(const struct cache *cache, unsigned class_id, struct stats_baseline *now)
-{
-    *now = (struct stats_baseline){0};
+    *now = (struct class_counts){0};
     for (unsigned counter = 0; counter < CACHE_COUNTERS; counter++)
-        now->counters[counter] = stats_class_counter(cache, class_id, counter);
-    const struct policy *policy = cache->slabs.classes[class_id].policy;
+        now->counters[counter] = sessions_sum_counter(table, class_id, counter);
+    const struct policy *policy = table->slabs.classes[class_id].policy;
     if (policy)
         policy->type->stats(policy, &now->policy);
 }
 
-/* Adds one class's figures. Needs the accounts' lock. */
-static void add_class(const struct cache *cache, unsigned class_id, struct cache_class_stats *sum)
+/* Adds one class's figures. Needs the lock. */
+static void add_class(const struct stats *stats, unsigned class_id, struct cache_class_stats *sum)
 {
-    const struct stats_baseline *base = &cache->baseline[class_id];
-    struct stats_baseline now;
-    read_counters(cache, class_id, &now);
+    struct table *table = stats->table;
+    const struct class_counts *base = &stats->at_reset[class_id];
+    struct class_counts now;
+    read_counters(table, class_id, &now);
     for (unsigned counter = 0; counter < CACHE_COUNTERS; counter++)
         sum->counters[counter] += now.counters[counter] - base->counters[counter];
     sum->policy.sweeps += now.policy.sweeps - base->policy.sweeps;
@@ -71,17 +46,16 @@ static void add_class(const struct cache *cache, unsigned class_id, struct cache
     sum->policy.dead_nodes += now.policy.dead_nodes;
     sum->policy.bytes += now.policy.bytes;
 
-    uint64_t items, bytes;
-    sum_items(cache, class_id, &items, &bytes);
-    sum->items += items;
-    sum->requested_bytes += bytes;
+    struct item_totals totals = sessions_sum_items(table, class_id);
+    sum->items += totals.items;
+    sum->requested_bytes += totals.bytes;
 
-    const struct slab_class *class = &cache->slabs.classes[class_id];
+    const struct slab_class *class = &table->slabs.classes[class_id];
     uint64_t pages = load_relaxed(&class->page_count);
     uint64_t chunks = pages * class->chunks_per_page;
     uint64_t free_chunks = load_relaxed(&class->free_chunks);
-    for (unsigned at = engine_session_count(cache); at--;)
-        free_chunks += load_relaxed(&cache->sessions[at]->shares[class_id].magazine.free_count);
+    for (unsigned at = table_session_count(table); at--;)
+        free_chunks += load_relaxed(&table->sessions[at]->classes[class_id].magazine.free_count);
     free_chunks = MIN_OF(free_chunks, chunks);
     sum->pages += pages;
     sum->chunks += chunks;
@@ -89,65 +63,68 @@ static void add_class(const struct cache *cache, unsigned class_id, struct cache
     sum->allocated_bytes += (chunks - free_chunks) * class->chunk_size;
 }
 
-void cache_class_stats(struct cache *cache, unsigned class_id, struct cache_class_stats *stats)
+void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class_stats *out)
 {
-    *stats = (struct cache_class_stats){0};
-    if (class_id > cache->slabs.chained)
+    struct table *table = stats->table;
+    *out = (struct cache_class_stats){0};
+    if (class_id > table->slabs.chained)
         return;
-    pthread_mutex_lock(&cache->accounts_lock);
-    add_class(cache, class_id, stats);
-    pthread_mutex_unlock(&cache->accounts_lock);
+    pthread_mutex_lock(&stats->lock);
+    add_class(stats, class_id, out);
+    pthread_mutex_unlock(&stats->lock);
 
-    struct slab_class *class = &cache->slabs.classes[class_id];
-    stats->chunk_size = class->chunk_size;
-    stats->chunks_per_page = class->chunks_per_page;
-    stats->chained = engine_is_chained(cache, class_id);
-    if (stats->items)
-        stats->age_seconds = demand_oldest(cache, class) >> TICK_SHIFT;
+    struct slab_class *class = &table->slabs.classes[class_id];
+    out->chunk_size = class->chunk_size;
+    out->chunks_per_page = class->chunks_per_page;
+    out->chained = table_is_chained(table, class_id);
+    if (out->items)
+        out->age_seconds = ages_longest_idle(table, class) >> TICK_SHIFT;
 
     uint32_t newest = UINT32_MAX;
-    for (unsigned at = engine_session_count(cache); at--;) {
-        const struct class_share *share = &cache->sessions[at]->shares[class_id];
-        uint32_t since = engine_idle_ticks(cache, load_relaxed(&share->last_eviction));
-        if (load_relaxed(&share->counters[CACHE_EVICTIONS]) && since < newest) {
+    for (unsigned at = table_session_count(table); at--;) {
+        const struct session_class *own = &table->sessions[at]->classes[class_id];
+        uint32_t since = timeline_idle_ticks(&table->time, load_relaxed(&own->last_eviction));
+        if (load_relaxed(&own->counters[CACHE_EVICTIONS]) && since < newest) {
             newest = since;
-            stats->evicted_seconds = load_relaxed(&share->victim_idle) >> TICK_SHIFT;
+            out->evicted_seconds = load_relaxed(&own->victim_idle) >> TICK_SHIFT;
         }
     }
 }
 
-void cache_stats(struct cache *cache, struct cache_stats *stats)
+void stats_read_total(struct stats *stats, struct cache_stats *out)
 {
-    const struct index *index = &cache->index;
-    int64_t room = budget_room(&cache->budget);
-    *stats = (struct cache_stats){
-        .classes = cache->slabs.chained,
-        .limit = load_relaxed(&cache->budget.limit),
-        .used_bytes = load_relaxed(&cache->budget.used),
-        .page_size = pool_page_size(&cache->pool),
-        .free_pages = MAX_OF(room, 0) >> cache->pool.page_shift,
-        .node_bytes = load_relaxed(&cache->pool.node_bytes),
+    struct table *table = stats->table;
+    const struct index *index = &table->index;
+    int64_t room = budget_room(&table->budget);
+    *out = (struct cache_stats){
+        .classes = table->slabs.chained,
+        .limit = load_relaxed(&table->budget.limit),
+        .used_bytes = load_relaxed(&table->budget.used),
+        .page_size = pool_page_size(&table->pool),
+        .free_pages = MAX_OF(room, 0) >> table->pool.page_shift,
+        .node_bytes = load_relaxed(&table->pool.node_bytes),
         .index_bytes = index_bytes(index),
         .index_slots =
             (uint64_t)load_relaxed(&index->charged_rows) * index->shard_count * BUCKET_SLOTS,
         .index_resizes = load_relaxed(&index->resizes),
         .longest_resize_ns = load_relaxed(&index->longest_resize_ns),
-        .longest_move_ns = load_relaxed(&cache->longest_move_ns),
-        .flush_time = load_relaxed(&cache->flush_time),
+        .longest_move_ns = load_relaxed(&stats->mover->longest_move_ns),
+        .flush_time = load_relaxed(&table->time.flush_time),
     };
-    pthread_mutex_lock(&cache->accounts_lock);
-    for (unsigned id = 0; id <= cache->slabs.chained; id++)
-        add_class(cache, id, &stats->total);
-    pthread_mutex_unlock(&cache->accounts_lock);
+    pthread_mutex_lock(&stats->lock);
+    for (unsigned id = 0; id <= table->slabs.chained; id++)
+        add_class(stats, id, &out->total);
+    pthread_mutex_unlock(&stats->lock);
 }
 
-void cache_stats_reset(struct cache *cache)
+void stats_restart(struct stats *stats)
 {
-    pthread_mutex_lock(&cache->accounts_lock);
-    for (unsigned id = 0; id <= cache->slabs.chained; id++)
-        read_counters(cache, id, &cache->baseline[id]);
-    pthread_mutex_unlock(&cache->accounts_lock);
-    store_relaxed(&cache->index.resizes, 0);
-    store_relaxed(&cache->index.longest_resize_ns, 0);
-    store_relaxed(&cache->longest_move_ns, 0);
+    struct table *table = stats->table;
+    pthread_mutex_lock(&stats->lock);
+    for (unsigned id = 0; id <= table->slabs.chained; id++)
+        read_counters(table, id, &stats->at_reset[id]);
+    pthread_mutex_unlock(&stats->lock);
+    store_relaxed(&table->index.resizes, 0);
+    store_relaxed(&table->index.longest_resize_ns, 0);
+    store_relaxed(&stats->mover->longest_move_ns, 0);
 }

@@ -2,7 +2,7 @@
 #include <ctype.h>
 
 #include "base/number.h"
-#include "cache/ops/writer.h"
+#include "cache/ops/put.h"
 
 static uint8_t marks_of(const struct item *item)
 {
@@ -17,15 +17,15 @@ static struct draft draft_like(const struct entry *old)
                           .needs_old = true};
 }
 
-static enum cache_result draft_joined(const struct cache *cache, const struct entry *old,
+static enum cache_result draft_joined(const struct cache_session *handle, const struct entry *old,
                                       const struct cache_store *store, struct draft *draft)
 {
     if (!old->node)
         return CACHE_NOT_STORED;
     if (store->compare && store->cas != old->item->cas)
         return CACHE_EXISTS;
-    uint32_t old_length = entry_length(cache, old);
-    if ((uint64_t)old_length + store->length > cache->config.max_value)
+    uint32_t old_length = entry_length(handle->session.table, old);
+    if ((uint64_t)old_length + store->length > handle->max_value)
         return CACHE_TOO_LARGE;
     *draft = draft_like(old);
     bool old_first = store->mode == CACHE_APPEND;
@@ -34,13 +34,13 @@ static enum cache_result draft_joined(const struct cache *cache, const struct en
     return CACHE_OK;
 }
 
-static ALWAYS_INLINE enum cache_result draft_store(const struct cache *cache,
+static ALWAYS_INLINE enum cache_result draft_store(const struct cache_session *handle,
                                                    const struct entry *old,
                                                    const struct cache_store *store,
                                                    struct draft *draft)
 {
     if (unlikely(store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND))
-        return draft_joined(cache, old, store, draft);
+        return draft_joined(handle, old, store, draft);
     *draft = (struct draft){.parts = {{store->value, store->length, PART_BYTES}},
                             .flags = store->flags,
                             .expires = store->expires,
@@ -64,9 +64,9 @@ static ALWAYS_INLINE enum cache_result draft_store(const struct cache *cache,
 static void count_failed_store(struct writer *writer, const struct cache_store *store,
                                enum cache_result result)
 {
-    struct cache_session *session = writer->session;
+    struct session *session = writer->session;
     uint64_t size = item_prefix_size(writer->key->length, store->flags) + (uint64_t)store->length;
-    unsigned class_id = slabs_class_for(&session->cache->slabs, size)->id;
+    unsigned class_id = slabs_class_for(&session->table->slabs, size)->id;
     if (result == CACHE_TOO_LARGE)
         session_count(session, 0, CACHE_STORE_TOO_LARGE);
     else if (result == CACHE_NO_MEMORY)
@@ -79,17 +79,18 @@ static void count_failed_store(struct writer *writer, const struct cache_store *
         session_count(session, 0, CACHE_CAS_MISSES);
 }
 
-enum cache_result cache_store(struct cache_session *session, const struct cache_key *key,
+enum cache_result cache_store(struct cache_session *handle, const struct cache_key *key,
                               const struct cache_store *store, uint64_t *cas)
 {
-    const struct cache *cache = session->cache;
+    struct session *session = &handle->session;
+    const struct table *table = session->table;
     struct writer writer;
-    writer_begin(&writer, session, key);
-    enum cache_result result = store->length > cache->config.max_value ? CACHE_TOO_LARGE : CACHE_OK;
-    for (enum writer_result put = WRITER_AGAIN; result == CACHE_OK && put != WRITER_DONE;) {
+    writer_begin(&writer, handle, key);
+    enum cache_result result = store->length > handle->max_value ? CACHE_TOO_LARGE : CACHE_OK;
+    for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         struct draft draft;
-        result = draft_store(cache, &writer.entry, store, &draft);
-        if (result == CACHE_OK && (put = writer_put(&writer, &draft)) == WRITER_NO_MEMORY)
+        result = draft_store(handle, &writer.entry, store, &draft);
+        if (result == CACHE_OK && (put = put_draft(&writer, &draft)) == PUT_NO_MEMORY)
             result = CACHE_NO_MEMORY;
     }
 
@@ -105,18 +106,19 @@ enum cache_result cache_store(struct cache_session *session, const struct cache_
         if (writer.entry.node && store->mode == CACHE_SET && !store->compare)
             writer_remove(&writer);
         else if (writer.entry.node && store->mode == CACHE_ADD)
-            entry_bump(cache, &writer.entry); /* as in memcached */
+            entry_bump(table, &writer.entry); /* as in memcached */
     }
     writer_end(&writer);
     return result;
 }
 
-enum cache_result cache_delete(struct cache_session *session, const struct cache_key *key,
+enum cache_result cache_delete(struct cache_session *handle, const struct cache_key *key,
                                const struct cache_delete *how)
 {
+    struct session *session = &handle->session;
     struct writer writer;
     const struct entry *entry = &writer.entry;
-    writer_begin(&writer, session, key);
+    writer_begin(&writer, handle, key);
     uint64_t cas = 0;
     while (how->invalidate && entry->node && !(cas = writer_take_cas(&writer)))
         continue;
@@ -140,26 +142,28 @@ enum cache_result cache_delete(struct cache_session *session, const struct cache
     return result;
 }
 
-/* A number that is not within a chain's head is none: it would follow kilobytes of white space. */
-static bool read_number(const struct cache *cache, const struct entry *entry, uint64_t *number)
+/* Only a chain's first link is searched. A number beyond it would stand behind kilobytes of white
+ * space. */
+static bool read_number(const struct table *table, const struct entry *entry, uint64_t *number)
 {
     uint32_t offset = item_value_offset(entry->item);
-    uint32_t length = entry_length(cache, entry);
+    uint32_t length = entry_length(table, entry);
     const char *value = (const char *)entry->item + offset;
-    if (engine_is_chained(cache, entry->class->id) && length > LINK_PAYLOAD - offset)
+    if (table_is_chained(table, entry->class->id) && length > LINK_PAYLOAD - offset)
         for (length = LINK_PAYLOAD - offset; length && isdigit((uint8_t)value[length - 1]);)
             length--; /* these digits may go on in the next link */
     return number_parse_lenient(value, length, number);
 }
 
-/* Then memcached changes the digits alone: the item keeps its marks, and stays fetched. */
-static bool fits_in_place(const struct cache *cache, const struct entry *old,
+/* When the new number fits, memcached changes only the digits. So there the item keeps its marks
+ * and stays fetched, and here it does too. */
+static bool fits_in_place(const struct table *table, const struct entry *old,
                           const struct draft *draft)
 {
-    return old->node && draft->parts[0].length <= entry_length(cache, old);
+    return old->node && draft->parts[0].length <= entry_length(table, old);
 }
 
-static enum cache_result draft_number(const struct cache *cache, const struct entry *old,
+static enum cache_result draft_number(const struct table *table, const struct entry *old,
                                       const struct cache_arithmetic *how, uint64_t *number,
                                       char *digits, struct draft *draft)
 {
@@ -170,10 +174,10 @@ static enum cache_result draft_number(const struct cache *cache, const struct en
         *number = how->initial;
         *draft = (struct draft){.expires = how->vivify_expires, .marks = how->marks};
     } else {
-        old_length = entry_length(cache, old);
+        old_length = entry_length(table, old);
         if (old_length && how->compare && how->cas != old->item->cas)
             return CACHE_EXISTS;
-        if (!read_number(cache, old, number))
+        if (!read_number(table, old, number))
             return CACHE_NOT_NUMBER;
         *number = how->decrement ? *number - MIN_OF(*number, how->delta) : *number + how->delta;
         *draft = draft_like(old);
@@ -181,29 +185,30 @@ static enum cache_result draft_number(const struct cache *cache, const struct en
     uint32_t length = number_format(digits, *number) - digits;
     draft->parts[0] = (struct part){digits, length, PART_BYTES};
     draft->parts[1] = (struct part){NULL, old_length - MIN_OF(old_length, length), PART_SPACES};
-    if (fits_in_place(cache, old, draft))
+    if (fits_in_place(table, old, draft))
         draft->marks = marks_of(old->item);
     if (how->touch)
         draft->expires = how->expires;
     return CACHE_OK;
 }
 
-enum cache_result cache_arithmetic(struct cache_session *session, const struct cache_key *key,
+enum cache_result cache_arithmetic(struct cache_session *handle, const struct cache_key *key,
                                    const struct cache_arithmetic *how, uint64_t *number,
                                    struct cache_item *item)
 {
+    struct session *session = &handle->session;
     struct writer writer;
-    writer_begin(&writer, session, key);
+    writer_begin(&writer, handle, key);
     enum cache_result result = CACHE_OK;
     bool found = false, fetched = false;
-    for (enum writer_result put = WRITER_AGAIN; result == CACHE_OK && put != WRITER_DONE;) {
+    for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         char digits[NUMBER_DIGITS_MAX];
         struct draft draft;
         found = writer.entry.node;
-        result = draft_number(session->cache, &writer.entry, how, number, digits, &draft);
-        fetched = result == CACHE_OK && fits_in_place(session->cache, &writer.entry, &draft) &&
-                  load_relaxed(engine_last_use(session->cache, writer.entry.node)) & USE_FETCHED;
-        if (result == CACHE_OK && (put = writer_put(&writer, &draft)) == WRITER_NO_MEMORY)
+        result = draft_number(session->table, &writer.entry, how, number, digits, &draft);
+        fetched = result == CACHE_OK && fits_in_place(session->table, &writer.entry, &draft) &&
+                  load_relaxed(table_last_use(session->table, writer.entry.node)) & USE_FETCHED;
+        if (result == CACHE_OK && (put = put_draft(&writer, &draft)) == PUT_NO_MEMORY)
             result = CACHE_NO_MEMORY;
     }
 
@@ -212,8 +217,8 @@ enum cache_result cache_arithmetic(struct cache_session *session, const struct c
         enum cache_counter hit = how->decrement ? CACHE_DECR_HITS : CACHE_INCR_HITS;
         session_count(session, class_id, found ? hit : CACHE_TOTAL_ITEMS);
         if (fetched)
-            entry_note_use(session->cache, writer.entry.node, USE_FETCHED);
-        entry_describe(session->cache, &writer.entry, item);
+            entry_record_use(session->table, writer.entry.node, USE_FETCHED);
+        entry_describe(session->table, &writer.entry, item);
     } else if (result == CACHE_NOT_FOUND) {
         session_count(session, 0, how->decrement ? CACHE_DECR_MISSES : CACHE_INCR_MISSES);
     }

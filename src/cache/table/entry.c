@@ -3,13 +3,13 @@
 #include "base/hash.h"
 #include "cache/table/chain.h"
 
-void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t count,
+void entry_guess_hashes(const struct table *table, const node_id *nodes, size_t count,
                         uint64_t *hashes)
 {
     for (size_t at = 0; at < count; at++)
-        prefetch_for_write(pool_chunk(&cache->pool, nodes[at]));
+        prefetch_for_write(pool_chunk(&table->pool, nodes[at]));
     for (size_t at = 0; at < count; at++) {
-        const char *chunk = pool_chunk(&cache->pool, nodes[at]);
+        const char *chunk = pool_chunk(&table->pool, nodes[at]);
         size_t length = item_peek(chunk).key_length;
         const char *key = item_key(chunk);
 #if defined(UNDER_ASAN) || defined(UNDER_TSAN)
@@ -17,84 +17,85 @@ void entry_guess_hashes(const struct cache *cache, const node_id *nodes, size_t 
         racy_copy(copy, key, length);
         key = copy;
 #endif
-        hashes[at] = hash_bytes(key, length, cache->index.seed);
+        hashes[at] = hash_bytes(key, length, table->index.seed);
     }
     /* In loops of their own, so that their misses overlap. */
     for (size_t at = 0; at < count; at++)
-        prefetch_for_write(index_shard(&cache->index, hashes[at]));
+        prefetch_for_write(index_shard(&table->index, hashes[at]));
     for (size_t at = 0; at < count; at++)
-        prefetch_for_write(index_home_bucket(&cache->index, hashes[at]));
+        prefetch_for_write(index_home_bucket(&table->index, hashes[at]));
 }
 
-bool entry_find_node(const struct cache *cache, uint64_t hash, node_id node, struct entry *entry)
+bool entry_find_node(const struct table *table, uint64_t hash, node_id node, struct entry *entry)
 {
-    if (!index_find_node(&cache->index, hash, node, &entry->probe))
+    assert(spinlock_is_held(&index_shard(&table->index, hash)->lock));
+    if (!index_find_node(&table->index, hash, node, &entry->probe))
         return false;
     entry->hash = hash;
-    entry_set_node(cache, entry, node);
+    entry_set_node(table, entry, node);
     return true;
 }
 
-void entry_describe(const struct cache *cache, const struct entry *entry, struct cache_item *item)
+void entry_describe(const struct table *table, const struct entry *entry, struct cache_item *item)
 {
-    uint32_t last_use = load_relaxed(engine_last_use(cache, entry->node));
+    uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
     *item = (struct cache_item){
         .cas = entry->item->cas,
-        .length = entry_length(cache, entry),
+        .length = entry_length(table, entry),
         .flags = item_flags(entry->item, (const char *)entry->item),
         .expires = entry->item->expires,
         .marks = entry->item->bits & ~ITEM_HAS_FLAGS,
         .class_id = entry->class->id,
         .fetched = last_use & USE_FETCHED,
-        .idle_seconds = engine_idle_ticks(cache, last_use) >> TICK_SHIFT,
-        .size = entry_size(cache, entry),
+        .idle_seconds = timeline_idle_ticks(&table->time, last_use) >> TICK_SHIFT,
+        .size = entry_size(table, entry),
     };
 }
 
-void entry_enlist(struct cache_session *session, const struct entry *entry, node_id heir_of)
+void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor)
 {
     struct policy *policy = entry->class->policy;
-    bool needs_commit = heir_of && policy->type->inherit
-                            ? policy->type->inherit(policy, entry->node, heir_of)
+    bool needs_commit = predecessor && policy->type->inherit
+                            ? policy->type->inherit(policy, entry->node, predecessor)
                             : policy->type->insert(policy, entry->node, entry->hash);
     if (!needs_commit)
         return;
-    /* A batch of chains could be most of the cache, all of it out of eviction's reach. */
-    if (engine_is_chained(session->cache, entry->class->id))
+    /* A node cannot be evicted before its commit, and one batch of chains could be most of the
+     * cache. */
+    if (table_is_chained(session->table, entry->class->id))
         policy->type->commit(policy, &entry->node, 1);
     else
         magazine_commit_later(session_magazine(session, entry->class), entry->class, entry->node);
 }
 
-void entry_discount(struct cache_session *session, const struct entry *entry)
+void entry_uncount(struct session *session, const struct entry *entry)
 {
     if (entry->item->cas < load_relaxed(&session->flush_seen))
         return;
-    struct class_share *share = &session->shares[entry->class->id];
-    add_relaxed(&share->items, -1);
-    add_relaxed(&share->bytes, -(int64_t)entry_size(session->cache, entry));
+    struct session_class *own = &session->classes[entry->class->id];
+    add_relaxed(&own->items, -1);
+    add_relaxed(&own->bytes, -(int64_t)entry_size(session->table, entry));
 }
 
-void entry_unlink(struct cache_session *session, const struct entry *entry)
+void entry_unlink(struct session *session, const struct entry *entry)
 {
-    entry_discount(session, entry);
-    index_erase(&session->cache->index, entry->hash, &entry->probe);
-    store_relaxed(engine_last_use(session->cache, entry->node), 0);
+    entry_uncount(session, entry);
+    index_erase(&session->table->index, entry->hash, &entry->probe);
+    store_relaxed(table_last_use(session->table, entry->node), 0);
 }
 
-void entry_reclaim(struct cache_session *session, const struct entry *entry,
-                   enum cache_counter counter)
+void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter)
 {
     session_count(session, entry->class->id, counter);
-    if (!(load_relaxed(engine_last_use(session->cache, entry->node)) & USE_FETCHED))
+    if (!(load_relaxed(table_last_use(session->table, entry->node)) & USE_FETCHED))
         session_count(session, entry->class->id, CACHE_EXPIRED_UNFETCHED);
     entry_unlink(session, entry);
 }
 
-void entry_free(struct cache_session *session, struct slab_class *class, node_id node)
+void entry_free(struct session *session, struct slab_class *class, node_id node)
 {
-    if (engine_is_chained(session->cache, class->id))
+    if (table_is_chained(session->table, class->id))
         chain_drop(session, node);
     else
-        magazine_put(session_magazine(session, class), &session->cache->slabs, class, &node, 1);
+        magazine_put(session_magazine(session, class), &session->table->slabs, class, &node, 1);
 }

@@ -118,9 +118,9 @@ bool index_find_node(const struct index *index, uint64_t hash, node_id node, str
     return false;
 }
 
-/* The table has a free slot. Its buckets lie `stride` apart. */
-static ALWAYS_INLINE void table_insert(struct bucket *first, size_t stride, uint32_t rows,
-                                       uint64_t hash, node_id node)
+/* The buckets lie `stride` apart, and one of them must have a free slot. */
+static ALWAYS_INLINE void buckets_insert(struct bucket *first, size_t stride, uint32_t rows,
+                                         uint64_t hash, node_id node)
 {
     uint8_t tag = index_tag(hash);
     for (uint32_t row = index_home_row(hash, rows);; row = row + 1 == rows ? 0 : row + 1) {
@@ -139,9 +139,10 @@ static ALWAYS_INLINE void table_insert(struct bucket *first, size_t stride, uint
 void index_insert(struct index *index, uint64_t hash, node_id node)
 {
     struct shard *shard = index_shard(index, hash);
+    assert(load_relaxed(&shard->count) < load_relaxed(&shard->rows) * BUCKET_SLOTS);
     shard_write_begin(shard);
-    table_insert(index_bucket(index, index_shard_id(index, hash), 0), index->shard_count,
-                 load_relaxed(&shard->rows), hash, node);
+    buckets_insert(index_bucket(index, index_shard_id(index, hash), 0), index->shard_count,
+                   load_relaxed(&shard->rows), hash, node);
     shard_write_end(shard);
     add_relaxed(&shard->count, 1);
 }
@@ -167,7 +168,7 @@ static unsigned occupied_slots(const struct bucket *bucket)
 }
 
 /* Slots keep no hash, so each key is read again. Buckets and then keys are loaded ahead. */
-static void copy_entries(const struct index *index, uint32_t shard_id, struct bucket *table,
+static void copy_entries(const struct index *index, uint32_t shard_id, struct bucket *buckets,
                          uint32_t new_rows)
 {
     enum {
@@ -191,8 +192,8 @@ static void copy_entries(const struct index *index, uint32_t shard_id, struct bu
             node_id node = bucket->nodes[__builtin_ctz(slots)];
             const char *chunk = pool_chunk(index->pool, node);
             size_t length = ((const struct item *)chunk)->key_length;
-            table_insert(table, 1, new_rows, hash_bytes(item_key(chunk), length, index->seed),
-                         node);
+            buckets_insert(buckets, 1, new_rows, hash_bytes(item_key(chunk), length, index->seed),
+                           node);
         }
     }
 }
@@ -201,21 +202,21 @@ static void copy_entries(const struct index *index, uint32_t shard_id, struct bu
 static void resize_shard(struct index *index, uint32_t shard_id, uint32_t rows)
 {
     int64_t start = clock_precise();
-    struct bucket *table = aligned_alloc(CACHE_LINE, rows * sizeof *table);
-    if (!table)
+    struct bucket *buckets = aligned_alloc(CACHE_LINE, rows * sizeof *buckets);
+    if (!buckets)
         return;
-    memset(table, 0, rows * sizeof *table);
-    copy_entries(index, shard_id, table, rows);
+    memset(buckets, 0, rows * sizeof *buckets);
+    copy_entries(index, shard_id, buckets, rows);
 
     struct shard *shard = &index->shards[shard_id];
     shard_write_begin(shard);
     for (uint32_t row = 0; row < rows; row++) {
-        *index_bucket(index, shard_id, row) = table[row];
+        *index_bucket(index, shard_id, row) = buckets[row];
         race_point();
     }
     store_relaxed(&shard->rows, rows);
     shard_write_end(shard);
-    free(table);
+    free(buckets);
 
     atomic_fetch_add_explicit(&index->resizes, 1, memory_order_relaxed);
     raise_relaxed(&index->longest_resize_ns, clock_precise() - start);

@@ -1,62 +1,83 @@
-#include <errno.h>
-#include <stdlib.h>
+#include "cache/table/session.h"
 
-#include "cache/table/engine.h"
+#include <stdlib.h>
 
 enum {
     CAS_BLOCK = 1 << 12
 };
 
-struct cache_session *cache_session_create(struct cache *cache)
+bool session_init(struct session *session, struct table *table)
 {
-    size_t bytes =
-        sizeof(struct cache_session) + (cache->slabs.chained + 1) * sizeof(struct class_share);
-    struct cache_session *session = aligned_alloc(CACHE_LINE, bytes + CACHE_COPY_MAX);
-    if (!session)
-        return NULL;
-    memset(session, 0, bytes);
-    session->cache = cache;
-    session->scratch = (char *)session + bytes;
+    size_t bytes = (table->slabs.chained + 1) * sizeof(struct session_class);
+    *session = (struct session){.table = table, .classes = aligned_alloc(CACHE_LINE, bytes)};
+    if (!session->classes)
+        return false;
+    memset(session->classes, 0, bytes);
 
-    pthread_mutex_lock(&cache->accounts_lock);
-    unsigned count = load_relaxed(&cache->session_count);
-    if (count < CACHE_SESSIONS_MAX) {
-        session->random = cache->config.seed + count;
-        cache->sessions[count] = session;
-        atomic_store_explicit(&cache->session_count, count + 1, memory_order_release);
+    pthread_mutex_lock(&table->sessions_lock);
+    unsigned count = load_relaxed(&table->session_count);
+    bool added = count < CACHE_SESSIONS_MAX;
+    if (added) {
+        session->random = table->index.seed + count;
+        table->sessions[count] = session;
+        atomic_store_explicit(&table->session_count, count + 1, memory_order_release);
     }
-    pthread_mutex_unlock(&cache->accounts_lock);
-    if (count < CACHE_SESSIONS_MAX)
-        return session;
-    free(session);
-    errno = ENOMEM;
-    return NULL;
+    pthread_mutex_unlock(&table->sessions_lock);
+    if (!added)
+        session_destroy(session);
+    return added;
 }
 
-bool sessions_empty_magazines(struct cache *cache, struct slab_class *class)
+void session_destroy(struct session *session)
+{
+    free(session->classes);
+}
+
+void session_take_cas_block(struct session *session)
+{
+    session->next_cas = timeline_take_cas(&session->table->time, CAS_BLOCK);
+    session->end_cas = session->next_cas + CAS_BLOCK;
+}
+
+void session_forget_flushed(struct session *session, uint64_t flush_cas)
+{
+    for (unsigned id = 1; id <= session->table->slabs.chained; id++) {
+        store_relaxed(&session->classes[id].items, 0);
+        store_relaxed(&session->classes[id].bytes, 0);
+    }
+    /* Release: pairs with sessions_sum_items(), which must not add the old counts to the new. */
+    atomic_store_explicit(&session->flush_seen, flush_cas, memory_order_release);
+}
+
+bool sessions_empty_magazines(struct table *table, struct slab_class *class)
 {
     bool any = false;
-    for (unsigned at = 0, count = engine_session_count(cache); at < count; at++)
-        any |= magazine_empty(session_magazine(cache->sessions[at], class), &cache->slabs, class);
+    for (unsigned at = 0, count = table_session_count(table); at < count; at++)
+        any |= magazine_empty(session_magazine(table->sessions[at], class), &table->slabs, class);
     return any;
 }
 
-/* A flush takes its number under the same lock, so a block lies wholly before or after it. */
-void session_take_cas_block(struct cache_session *session)
+uint64_t sessions_sum_counter(const struct table *table, unsigned class_id,
+                              enum cache_counter counter)
 {
-    struct cache *cache = session->cache;
-    spinlock_lock(&cache->time_lock);
-    session->next_cas = cache->next_cas;
-    session->end_cas = cache->next_cas += CAS_BLOCK;
-    spinlock_unlock(&cache->time_lock);
+    uint64_t sum = 0;
+    for (unsigned at = table_session_count(table); at--;)
+        sum += load_relaxed(&table->sessions[at]->classes[class_id].counters[counter]);
+    return sum;
 }
 
-void session_forget_flushed(struct cache_session *session, uint64_t flush_cas)
+struct item_totals sessions_sum_items(const struct table *table, unsigned class_id)
 {
-    for (unsigned id = 1; id <= session->cache->slabs.chained; id++) {
-        store_relaxed(&session->shares[id].items, 0);
-        store_relaxed(&session->shares[id].bytes, 0);
+    uint64_t flush_cas = load_relaxed(&table->time.flush_cas);
+    int64_t items = 0, bytes = 0;
+    for (unsigned at = table_session_count(table); at--;) {
+        const struct session *session = table->sessions[at];
+        /* A session that has not seen the latest flush has only flushed items in its counts. */
+        if (atomic_load_explicit(&session->flush_seen, memory_order_acquire) != flush_cas)
+            continue;
+        items += load_relaxed(&session->classes[class_id].items);
+        bytes += load_relaxed(&session->classes[class_id].bytes);
     }
-    /* Release: a reader of the statistics that sees this does not see the old counts. */
-    atomic_store_explicit(&session->flush_seen, flush_cas, memory_order_release);
+    /* One session's removal of an item may have been read before another's store of it. */
+    return (struct item_totals){MAX_OF(items, 0), MAX_OF(bytes, 0)};
 }

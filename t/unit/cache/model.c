@@ -130,7 +130,7 @@ static void do_store(struct actor *actor, struct known *known, const struct cach
     else if (store.mode != CACHE_SET)
         observe(actor, known, stored != (store.mode == CACHE_ADD), began);
     if (stored && !actor->fault) {
-        require(actor, cas != known->cas, "a CAS number is used again");
+        require(actor, cas > known->cas, "a key's CAS number does not rise");
         apply_store(known, &store, cas);
     }
 }

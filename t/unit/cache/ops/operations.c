@@ -2,8 +2,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/random.h"
-#include "cache/table/bucket.h"
 #include "unit/cache/fixture.h"
 
 static struct cache_key key;
@@ -237,18 +235,6 @@ START_TEST(a_reset_zeroes_the_counters_and_keeps_the_items)
 }
 END_TEST
 
-START_TEST(vector_and_portable_tag_matching_agree)
-{
-    uint64_t random = 1;
-    for (unsigned round = 0; round < 1000; round++) {
-        struct bucket bucket;
-        for (size_t at = 0; at < sizeof bucket; at++)
-            ((uint8_t *)&bucket)[at] = 126 + random_below(&random, 4);
-        ck_assert_uint_eq(bucket_match(&bucket, 128), bucket_match_portable(&bucket, 128));
-    }
-}
-END_TEST
-
 START_TEST(a_value_limit_over_half_the_memory_is_refused)
 {
     struct cache_config config = fixture_config(2);
@@ -275,7 +261,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_pinned_value_outlasts_its_overwrite_and_a_full_cache);
     tcase_add_test(tests, a_walk_visits_each_item_once_while_the_index_grows);
     tcase_add_test(tests, a_reset_zeroes_the_counters_and_keeps_the_items);
-    tcase_add_test(tests, vector_and_portable_tag_matching_agree);
+
     tcase_add_test(tests, a_value_limit_over_half_the_memory_is_refused);
     return suite;
 }

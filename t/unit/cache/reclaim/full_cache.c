@@ -100,7 +100,7 @@ END_TEST
 
 START_TEST(a_value_of_half_the_memory_can_be_appended_to)
 {
-    open_with_policy(4, 0);
+    open_with_policy(4, _i);
     static char value[2 * MB];
     struct numbered_key key;
     numbered_key_init(&key, session, 1);
@@ -137,7 +137,7 @@ END_TEST
 
 START_TEST(only_wholly_pinned_memory_refuses_a_store)
 {
-    open_with_policy(4, 0);
+    open_with_policy(4, _i);
     struct cache_read reads[64];
     unsigned pinned = 0;
     for (; put(pinned, 100 * KB, CACHE_NEVER) == CACHE_OK; pinned++) {
@@ -145,7 +145,8 @@ START_TEST(only_wholly_pinned_memory_refuses_a_store)
         numbered_key_init(&key, session, pinned);
         ck_assert(pinned < 64 && cache_get(session, &key.key, 0, &reads[pinned]));
     }
-    ck_assert_uint_gt(pinned * 100 * KB, 7 * MB / 2);
+    uint64_t policy_bytes = current_stats().total.policy.bytes;
+    ck_assert_uint_gt(pinned * 100 * KB + policy_bytes, 7 * MB / 2);
     ck_assert_uint_eq(count_held(0, pinned, 100 * KB), pinned);
     while (pinned--)
         cache_unpin(session, &reads[pinned].pin);
@@ -214,7 +215,7 @@ END_TEST
 
 START_TEST(a_trickle_does_not_drain_a_busy_class)
 {
-    open_with_policy(8, 0);
+    open_with_policy(8, _i);
     uint64_t random = 1;
     for (unsigned request = 0; request < 400000; request++) {
         uint64_t key = random_below(&random, 12000);
@@ -280,7 +281,7 @@ END_TEST
 
 START_TEST(upkeep_reclaims_expired_items_and_then_rests)
 {
-    open_with_policy(16, 0);
+    open_with_policy(16, _i);
     fill(0, 20000, 100, CACHE_NEVER);
     fill(FAR_KEY, 5000, 100, cache_now(cache) + 3);
     fill(FAR_KEY * 2, 20, 100 * KB, cache_now(cache) + 3);
@@ -320,8 +321,7 @@ START_TEST(a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items)
     unsigned hot = 0;
     for (uint64_t key = 0; key < 150000; key += 150)
         hot += has(key, 20);
-    if (_i == 0)
-        ck_assert_uint_eq(hot, 1000);
+    ck_assert_uint_eq(hot, 1000);
 
     ck_assert(cache_set_limit(cache, 32 * MB));
     fill(FAR_KEY, 24000, 900, CACHE_NEVER);
@@ -344,23 +344,24 @@ END_TEST
 
 Suite *test_suite(void)
 {
-    Suite *suite = suite_create("cache memory");
+    Suite *suite = suite_create("a full cache");
     TCase *tests = suite_add_case(suite, "one thread");
     tcase_add_test(tests, every_policy_is_tested_here);
     tcase_add_loop_test(tests, any_store_succeeds_on_a_full_cache, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, the_smallest_cache_serves_every_class, 0, POLICY_COUNT);
-    tcase_add_test(tests, a_value_of_half_the_memory_can_be_appended_to);
+    tcase_add_loop_test(tests, a_value_of_half_the_memory_can_be_appended_to, 0, POLICY_COUNT);
     tcase_add_test(tests, without_eviction_a_full_cache_refuses_and_keeps_all);
-    tcase_add_test(tests, only_wholly_pinned_memory_refuses_a_store);
+    tcase_add_loop_test(tests, only_wholly_pinned_memory_refuses_a_store, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, pages_follow_a_shift_in_size_within_five_seconds, 0,
                         POLICY_COUNT * 4);
-    tcase_add_loop_test(tests, pages_settle_under_a_steady_mix, 0, 2);
+    /* All but lfu, whose victims are not the idlest items, so that ages mislead the mover. */
+    tcase_add_loop_test(tests, pages_settle_under_a_steady_mix, 0, POLICY_COUNT - 1);
     tcase_add_test(tests, a_store_does_not_wait_for_high_counters_to_run_down);
-    tcase_add_test(tests, a_trickle_does_not_drain_a_busy_class);
+    tcase_add_loop_test(tests, a_trickle_does_not_drain_a_busy_class, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, overwrites_and_deletes_evict_nothing, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, expired_items_go_first_even_if_upkeep_never_runs, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, a_flush_frees_all_memory_for_another_size, 0, POLICY_COUNT);
-    tcase_add_test(tests, upkeep_reclaims_expired_items_and_then_rests);
+    tcase_add_loop_test(tests, upkeep_reclaims_expired_items_and_then_rests, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items, 0,
                         POLICY_COUNT);
     tcase_add_test(tests, fine_classes_hold_a_small_item_in_under_85_bytes);

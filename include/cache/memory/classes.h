@@ -1,0 +1,10 @@
+/* Chooses the chunk sizes, and gives each class an instance of the policy. */
+#pragma once
+
+#include "cache/memory/slab.h"
+
+/* `header_size` is what an item takes beside config->min_space. */
+bool classes_create(struct slabs *slabs, struct pool *pool, const struct cache_config *config,
+                    size_t header_size);
+/* May also be called after classes_create() has failed. */
+void classes_destroy(struct slabs *slabs);

@@ -1,0 +1,15 @@
+/* What stands behind the public struct cache_session: a thread's state in the table, and the parts
+ * that its operations use. */
+#pragma once
+
+#include "cache/reclaim/allocator.h"
+
+struct cache_session {
+    struct session session; /* first, so that the table's list of sessions leads to the handles */
+    struct allocator *allocator;
+    struct crawler *crawler;
+    struct wakeup *upkeep;
+    uint32_t max_value;
+    /* A value that was read under a lock waits here for the caller. */
+    _Alignas(CACHE_LINE) char scratch[CACHE_COPY_MAX];
+};

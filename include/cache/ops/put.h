@@ -1,0 +1,25 @@
+/* Stores a new item under a writer's key.
+ *
+ * Finding memory may evict items of any shard, so it cannot be done under a shard's lock.
+ * put_draft() then releases the lock, and another thread may change the key in that time. What the
+ * caller decided may no longer be right, so it is asked to decide again; the memory is kept for its
+ * next attempt.
+ *
+ *     writer_begin(&writer, handle, key);
+ *     do {
+ *         look at writer.entry, and make a draft;
+ *     } while ((result = put_draft(&writer, &draft)) == PUT_AGAIN);
+ *     writer_end(&writer);
+ */
+#pragma once
+
+#include "cache/ops/draft.h"
+#include "cache/ops/writer.h"
+
+enum put_result {
+    PUT_DONE,
+    PUT_AGAIN,
+    PUT_NO_MEMORY, /* the key has been looked up anew */
+};
+
+enum put_result put_draft(struct writer *writer, const struct draft *draft);

@@ -1,0 +1,16 @@
+/* Takes victims from a class's policy, and removes their items. */
+#pragma once
+
+#include "cache/table/session.h"
+
+struct evictor {
+    _Atomic bool reporting; /* whether to call on_eviction; all three are as in cache.h */
+    cache_visitor *on_eviction;
+    void *context;
+};
+
+/* Frees the chunks of up to `wanted` victims into the session's magazine, and returns how many
+ * victims those were. A victim that is pinned, or has been idle for fewer than `min_idle` ticks,
+ * goes back to the policy. The caller holds no shard's lock. */
+size_t evictor_run(const struct evictor *evictor, struct session *session, struct slab_class *class,
+                   size_t wanted, uint32_t min_idle);

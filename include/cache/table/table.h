@@ -1,0 +1,57 @@
+/* The items: the memory that they lie in, the index that finds them, and the time by which they
+ * expire. A table stores and removes what it is told to. It never decides that an item must go;
+ * that is the job of cache/reclaim. */
+#pragma once
+
+#include "cache/memory/slab.h"
+#include "cache/table/index.h"
+#include "cache/table/timeline.h"
+
+struct session;
+
+/* The parts are embedded, so that an operation reaches each without a further pointer. */
+struct table {
+    struct timeline time;
+    struct index index;
+    struct pool pool;
+    struct slabs slabs;
+
+    _Alignas(CACHE_LINE) struct budget budget;
+    uint64_t overhead; /* as in cache_config */
+
+    _Alignas(CACHE_LINE) _Atomic int64_t pinned_bytes;
+
+    _Alignas(CACHE_LINE) pthread_mutex_t sessions_lock; /* for adding one; none is ever removed */
+    _Atomic unsigned session_count;
+    struct session *sessions[CACHE_SESSIONS_MAX];
+};
+
+/* On a zeroed struct. Call table_destroy() even if it fails. */
+bool table_init(struct table *table, const struct cache_config *config);
+void table_destroy(struct table *table);
+
+/* Returns false if the address space that was reserved is too small for the limit. */
+bool table_set_limit(struct table *table, uint64_t limit);
+
+/* What the budget is charged for the rest of the process. It is capped, because the program alone
+ * would crowd the items out of a small cache. */
+static inline int64_t table_overhead(const struct table *table, uint64_t limit)
+{
+    return MIN_OF(table->overhead, limit / 8);
+}
+
+/* Acquire: pairs with the release in session_init(), so the sessions below the count are whole. */
+static inline unsigned table_session_count(const struct table *table)
+{
+    return atomic_load_explicit(&table->session_count, memory_order_acquire);
+}
+
+static inline _Atomic uint32_t *table_last_use(const struct table *table, node_id node)
+{
+    return &pool_node(&table->pool, node)->last_use;
+}
+
+static inline bool table_is_chained(const struct table *table, unsigned class_id)
+{
+    return class_id == table->slabs.chained;
+}
