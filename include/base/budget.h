@@ -1,5 +1,6 @@
-/* The bytes that count against -m. A charge always succeeds: the cache gives up pages until the
- * sum is within the limit again. */
+/* The bytes that count against -m. A charge always succeeds, even beyond the limit, so that its
+ * caller needs no way to fail. The cache then gives up pages until the sum is within the limit
+ * again. */
 #pragma once
 
 #include <stdint.h>

@@ -1,7 +1,9 @@
-/* A growing run of bytes. Zero is empty. When memory runs out, `failed` is set and stays set, and
- * the bytes are no longer whole: writers check it once, at the end. */
+/* A growing array of bytes. A zeroed struct is empty. When memory runs out, the write is dropped
+ * and `failed` is set and stays set, so a caller may write many pieces and check it once, at the
+ * end. */
 #pragma once
 
+#include <assert.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <string.h>
@@ -15,12 +17,14 @@ struct buffer {
     bool failed;
 };
 
+/* The slow path of buffer_reserve(). */
 char *buffer_grow(struct buffer *buffer, size_t room);
 
 /* Returns the end of the bytes, with `room` (not 0) writable bytes behind it, or NULL. The caller
  * adds what it wrote to `length`. */
 static inline char *buffer_reserve(struct buffer *buffer, size_t room)
 {
+    assert(room > 0 && buffer->length <= buffer->capacity);
     if (likely(buffer->capacity - buffer->length >= room))
         return buffer->bytes + buffer->length;
     return buffer_grow(buffer, room);

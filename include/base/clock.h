@@ -19,7 +19,8 @@ void clock_advance(struct clock *clock, int64_t nanos);
 /* Nanoseconds since clock_init(), to within a few milliseconds, without a system call. */
 int64_t clock_elapsed(const struct clock *clock);
 
-/* The wall clock in seconds, plus all advances. It may step; nothing is timed by it. */
+/* Unix time in seconds, plus all that clock_advance() has added. It jumps when the system's clock
+ * is set, so nothing may measure a duration by it. */
 int64_t clock_unix(const struct clock *clock);
 
 /* The system's precise monotonic clock in nanoseconds, for measurements and time-outs. */

@@ -22,7 +22,7 @@ enum {
 /* Adds to an atomic that has one writer at a time, without a locked instruction. */
 #define add_relaxed(object, amount) store_relaxed(object, load_relaxed(object) + (amount))
 
-/* Keeps a maximum that several threads feed. */
+/* Raises `*maximum` to `value` if it is lower. Several threads may do so at once. */
 static inline void raise_relaxed(_Atomic uint64_t *maximum, uint64_t value)
 {
     uint64_t seen = load_relaxed(maximum);
@@ -43,7 +43,8 @@ static inline void raise_relaxed(_Atomic uint64_t *maximum, uint64_t value)
 #define UNDER_TSAN 1
 #endif
 
-/* ThreadSanitizer does not model fences. Ours order only reads that it is told to skip. */
+/* ThreadSanitizer does not model fences, so its builds have none. That causes no false reports: our
+ * fences order only reads that race on purpose, which it is told to skip. */
 #ifdef UNDER_TSAN
 #define memory_fence(order) atomic_signal_fence(order)
 #else

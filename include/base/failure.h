@@ -2,10 +2,10 @@
 
 #include "base/buffer.h"
 
-/* Appends a cause to an error's line, and is false: `return FAIL(error, "...", ...)`. */
+/* Appends a message to the buffer `error`, and evaluates to false: `return FAIL(error, ...)`. */
 #define FAIL(error, ...) (buffer_printf(error, __VA_ARGS__), false)
 
-/* The line as a string. */
+/* The message as a C string, which lasts until the buffer changes. */
 static inline const char *failure_text(struct buffer *error)
 {
     char *end = buffer_reserve(error, 1);

@@ -1,5 +1,6 @@
-/* One line a call on standard error, behind the program's name. Control bytes are escaped, so
- * client text cannot forge a line. A log that is closed loses lines and harms nothing. */
+/* Each call writes one line to standard error, after the program's name. Control bytes are escaped,
+ * so a client's text cannot forge a line. If the write fails, the line is lost and the caller goes
+ * on. */
 #pragma once
 
 #include "base/compiler.h"

@@ -6,8 +6,9 @@
 
 extern bool prefetch_has_write_hint;
 
-/* Asks for a line as its only owner, so that a write need not go to the other cores once more. The
- * compiler's own hint does not do that in a build for every x86-64, since the oldest lack it. */
+/* Prefetches a cache line for writing, so that the write need not ask the other cores to give it
+ * up. __builtin_prefetch() would prefetch only for reading in a build for every x86-64, because the
+ * oldest processors lack the instruction. */
 static ALWAYS_INLINE void prefetch_for_write(const void *address)
 {
 #if defined(__x86_64__)

@@ -11,7 +11,7 @@ static inline uint64_t random_next(uint64_t *state)
     return mixed ^ (mixed >> 31);
 }
 
-/* Uniform in [0, bound). */
+/* Uniform in [0, bound); 0 if the bound is 0. */
 static inline uint64_t random_below(uint64_t *state, uint64_t bound)
 {
     return (uint64_t)(((unsigned __int128)random_next(state) * bound) >> 64);

@@ -1,5 +1,6 @@
-/* Address space that costs memory only where it is touched. It reads as zeros at first, and
- * stays mapped until its end, so a reader with a stale address never faults. */
+/* Address space that costs memory only where it is touched. It reads as zeros at first. It stays
+ * mapped until region_destroy(), even where it was discarded, so a reader with an out-of-date
+ * address never faults. */
 #pragma once
 
 #include <stdbool.h>
@@ -16,8 +17,9 @@ bool region_reserve(struct region *region, size_t size);
 /* Does nothing to a zeroed struct. */
 void region_destroy(struct region *region);
 
-/* The bytes below `end` are about to be used. If `huge`, those that are new may get huge pages,
- * which makes up to 2 MB beyond `end` resident. One thread at a time. */
+/* Announces that the bytes below `end` are about to be used. If `huge`, the part that is used for
+ * the first time may get huge pages, which makes up to 2 MB beyond `end` resident. One thread at a
+ * time. */
 void region_extend(struct region *region, size_t end, bool huge);
 
 /* Faults in the bytes between two offsets, from Linux 5.14 on, and leaves them as they are. */

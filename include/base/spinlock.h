@@ -1,5 +1,6 @@
-/* A lock for sections of well under a microsecond. Zero is unlocked. A waiter soon gives up its
- * core, so a holder that was preempted gets to finish. */
+/* A lock for critical sections of well under a microsecond. A zeroed struct is unlocked. If the
+ * holder is preempted, spinning would only keep it from running, so a waiter soon yields and then
+ * sleeps. */
 #pragma once
 
 #include <stdbool.h>
@@ -11,6 +12,7 @@ struct spinlock {
     _Atomic unsigned held;
 };
 
+/* The slow path of spinlock_lock(): returns with the lock taken. */
 void spinlock_wait(struct spinlock *lock);
 
 static inline bool spinlock_try(struct spinlock *lock)

@@ -1,8 +1,12 @@
 /* What the policies with a lock share: doubly linked lists of nodes, and the lock that guards them.
  *
- * A node names the instance that holds it, and that changes only under the instance's lock. So a
- * stray hit, with that lock taken, can tell whether it may follow the node's links. */
+ * A late hit may name a node that has since been evicted, or gone to another instance. To follow
+ * its links would corrupt a list whose lock the caller does not have. So a node records the
+ * instance that holds it, which changes only under that instance's lock, and every call checks that
+ * with its own lock taken. */
 #pragma once
+
+#include <assert.h>
 
 #include "base/spinlock.h"
 #include "policy/policy.h"
@@ -20,7 +24,7 @@ struct list {
 };
 
 /* The first member of such a policy's instance. */
-struct list_keeper {
+struct list_policy {
     struct policy policy;
     struct list_node *nodes;
     uint16_t instance;
@@ -28,15 +32,17 @@ struct list_keeper {
     uint64_t sweeps, victims;
 };
 
-static inline void list_keeper_init(struct list_keeper *keeper, const struct policy_config *config)
+static inline void list_policy_init(struct list_policy *base, const struct policy_config *config)
 {
-    keeper->nodes = config->nodes;
-    keeper->instance = (uint16_t)config->instance;
+    assert(config->instance > 0 && config->instance < POLICY_INSTANCES_MAX);
+    base->nodes = config->nodes;
+    base->instance = (uint16_t)config->instance;
 }
 
-static inline bool list_keeper_holds(const struct list_keeper *keeper, node_id id)
+/* Without the lock, the answer may be out of date at once. */
+static inline bool list_policy_holds(const struct list_policy *base, node_id id)
 {
-    return load_relaxed(&keeper->nodes[id].holder) == keeper->instance;
+    return load_relaxed(&base->nodes[id].holder) == base->instance;
 }
 
 static inline void list_append(struct list *list, struct list_node *nodes, node_id id)
@@ -50,16 +56,18 @@ static inline void list_append(struct list *list, struct list_node *nodes, node_
 static inline void list_unlink(struct list *list, struct list_node *nodes, node_id id)
 {
     node_id older = nodes[id].older, newer = nodes[id].newer;
+    assert((older ? nodes[older].newer : list->oldest) == id);
+    assert((newer ? nodes[newer].older : list->newest) == id);
     *(older ? &nodes[older].newer : &list->oldest) = newer;
     *(newer ? &nodes[newer].older : &list->newest) = older;
 }
 
 /* As in struct policy_type. */
-static inline void list_keeper_stats(const struct policy *policy, struct policy_stats *stats)
+static inline void list_policy_stats(const struct policy *policy, struct policy_stats *stats)
 {
-    struct list_keeper *keeper = (struct list_keeper *)policy;
-    spinlock_lock(&keeper->lock);
+    struct list_policy *base = (struct list_policy *)policy;
+    spinlock_lock(&base->lock);
     *stats = (struct policy_stats){
-        .sweeps = keeper->sweeps, .steps = keeper->victims, .victims = keeper->victims};
-    spinlock_unlock(&keeper->lock);
+        .sweeps = base->sweeps, .steps = base->victims, .victims = base->victims};
+    spinlock_unlock(&base->lock);
 }

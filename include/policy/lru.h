@@ -4,10 +4,10 @@
 #include "policy/list.h"
 
 struct lru {
-    struct list_keeper keeper;
+    struct list_policy base;
     struct list list;
-    /* Optional. Brings the list up to date, each time that one of the calls below has locked it. */
-    void (*catch_up)(struct lru *lru);
+    /* Optional. The calls below run it after taking the lock, to apply hits that were buffered. */
+    void (*drain)(struct lru *lru);
 };
 
 /* Makes a node the newest. Returns false if it is not in this list. Needs the lock. */

@@ -1,9 +1,10 @@
-/* Nodes stand for items in a policy. They lie in one array, apart from keys and values, and a
- * node's index is the item's name throughout the cache.
+/* A node stands for an item in a policy. Nodes lie in one array, apart from keys and values, and a
+ * node's index identifies its item throughout the cache.
  *
- * The array stays mapped while any policy lives, so a slow thread may read a node that has since
- * gone to another item or another class. A node that no policy refers to may be zeroed at any
- * time, and all zeros must mean just that: no policy refers to it. */
+ * Readers take no lock, so a slow one may touch a node that has since gone to another item or
+ * another class. It cannot fault, because the array stays mapped while any policy lives. The cache
+ * may zero a node that no policy refers to at any time, by giving its memory back to the system. So
+ * every policy must read an all-zero node as one that it does not refer to. */
 #pragma once
 
 #include <stdatomic.h>

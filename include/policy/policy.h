@@ -1,10 +1,13 @@
-/* The interface of a replacement policy. One instance serves one slab class, and all instances of
- * a cache share one array of nodes.
+/* The interface of a replacement policy. One instance serves one slab class, and all instances of a
+ * cache share one array of nodes.
  *
- * A node is *held* from insert() until either remove() returns true or evict() hands it out. Those
- * two race, and exactly one wins: its caller owns the item's chunk. A policy may go on referring
- * to a node that it no longer holds (lazy deletion). Such a node may be inserted again, into the
- * same instance only; it goes to another instance only after is_idle().
+ * A node is *held* from insert() until either remove() returns true or evict() hands it out. A
+ * delete and an eviction may go for the same item at once, and must not both free its chunk. So the
+ * policy lets exactly one of the two calls succeed, and that caller owns the chunk.
+ *
+ * A policy may go on referring to a node after remove(), and unlink it later (lazy deletion). Such
+ * a node is *dead*. It may be inserted again into the same instance, but in another it would be on
+ * two lists at once, so it may go there only after is_idle() has returned true.
  *
  * Any thread may make any call at any time, except that insert(), renew() and remove() of one node
  * never overlap. No call but create() can fail for lack of memory. Optional calls may be NULL. */
@@ -22,12 +25,13 @@ enum {
 };
 
 struct policy_config {
-    void *nodes;            /* the array: zeroed at first, node_size bytes a node, line-aligned */
-    unsigned instance;      /* 1 to POLICY_INSTANCES_MAX - 1, unique among those that share nodes */
-    struct policy *sibling; /* the first of those instances, destroyed last; NULL for itself */
-    size_t max_items;       /* the most that this class can hold at the limit that it starts with */
+    void *nodes;       /* the array: zeroed at first, node_size bytes a node, line-aligned */
+    unsigned instance; /* 1 to POLICY_INSTANCES_MAX - 1, unique among those that share nodes */
+    /* The first of those instances, which is destroyed last. NULL when creating that one. */
+    struct policy *sibling;
+    size_t max_items;       /* the most that this class can hold under the first limit */
     size_t max_items_total; /* the same for all the instances together */
-    unsigned threads;       /* that may evict at once */
+    unsigned threads;       /* how many may evict at once */
     unsigned clock_max;     /* the ceiling of a CLOCK counter, 1 to 255 */
     struct budget *budget;  /* is charged all that the policy allocates beyond its instance */
 };
@@ -36,7 +40,7 @@ struct policy_stats {
     uint64_t sweeps;     /* calls of evict() */
     uint64_t steps;      /* nodes that they looked at */
     uint64_t victims;    /* nodes that they handed out */
-    uint64_t dead_nodes; /* referred to now, but not held */
+    uint64_t dead_nodes; /* removed, but not yet unlinked */
     uint64_t bytes;      /* charged to the budget now */
 };
 
@@ -58,8 +62,8 @@ struct policy_type {
      * pass it to commit(), which it may put off and do for a batch: until then the node counts as
      * held, but evict() need not find it. */
     bool (*insert)(struct policy *policy, node_id node, uint64_t hash);
-    /* Optional if insert() never asks for it. A node may have been removed, and even inserted
-     * again, in the meantime. */
+    /* Makes inserted nodes available to evict(). Optional if insert() never asks for it. A node may
+     * have been removed, and even inserted again, since the insert() that asked. */
     void (*commit)(struct policy *policy, const node_id *nodes, size_t count);
 
     /* The item was read. Readers take no lock, so the node may by now be free, zeroed or held by
@@ -71,20 +75,23 @@ struct policy_type {
     /* Returns false if evict() has handed the node out. */
     bool (*remove)(struct policy *policy, node_id node);
 
-    /* Hands out up to `wanted` victims, in bounded time. Returns 0 only if no committed node is
-     * held, if other threads have them all in hand, or if its steps ran out on dead nodes: then
-     * policy_stats.dead_nodes has fallen and the caller may try again. */
+    /* Hands out up to `wanted` victims, in bounded time, and returns how many. It returns 0 only if
+     * no committed node is held, if other threads' sweeps have all of them just now, or if it used
+     * up its steps on dead nodes. In the last case policy_stats.dead_nodes has fallen, and the
+     * caller may try again. */
     size_t (*evict)(struct policy *policy, node_id *victims, size_t wanted);
     /* Optional. A victim's item, with this hash, is gone. The caller still owns the node. */
     void (*evicted)(struct policy *policy, node_id node, uint64_t hash);
 
-    /* Optional. An item moves to another chunk of its class: `from` has just been removed, and the
-     * caller still owns it. Is insert() of `to`, keeping the item's standing as far as it can. */
+    /* Optional. Replaces insert() of `to` when an item moves to another chunk of its class, and
+     * keeps what it can of the item's history. The caller has just removed `from`, and still owns
+     * it. */
     bool (*inherit)(struct policy *policy, node_id to, node_id from);
 
     /* Optional, both or neither; for policies that delete lazily. purge() looks at about `steps`
-     * more nodes and drops the dead ones, without ageing the rest. As many steps as there are
-     * nodes, held and dead, drop all that were dead before. */
+     * more nodes and unlinks the dead ones, without ageing the rest. After as many steps as there
+     * are nodes, held and dead, all that were dead at the start are gone. is_idle() tells whether
+     * the policy no longer refers to a node. */
     void (*purge)(struct policy *policy, size_t steps);
     bool (*is_idle)(const struct policy *policy, node_id node);
 

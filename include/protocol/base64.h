@@ -3,7 +3,7 @@
 
 #include <stddef.h>
 
-/* Writes four bytes for every three begun, and returns their end. */
+/* Writes four characters for every three bytes, rounded up, and returns their end. */
 char *base64_encode(char *out, const char *bytes, size_t length);
 
 /* Writes at most three bytes for every four, and returns their number, or 0 for bad text. Like

@@ -1,7 +1,9 @@
-/* The binary protocol's header. Private to src/protocol. */
+/* The binary protocol's header and parser. Private to src/protocol. */
 #pragma once
 
 #include <stdint.h>
+
+#include "protocol/parser.h"
 
 enum {
     BINARY_REQUEST = 0x80,
@@ -22,3 +24,6 @@ struct binary_header {
 } __attribute__((packed));
 
 _Static_assert(sizeof(struct binary_header) == 24, "as on the wire");
+
+/* As parser_next(). The caller has set `request->start`. */
+bool binary_parse(struct parser *parser, struct input *input, struct request *request);

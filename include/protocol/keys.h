@@ -3,8 +3,9 @@
 
 #include "protocol/scan.h"
 
-/* Checks the whole line at `request->start`, whose keys begin at `keys`, and takes the first.
- * Finds the request's options and exptime set. As parser_next(). */
+/* As parser_next(), for the line at `request->start`, whose keys begin at `keys`. It takes the
+ * first key only when the whole line has come and is valid, so that a bad key cannot follow replies
+ * to good ones. The caller has set the request's options and exptime. */
 bool keys_begin(struct parser *parser, struct input *input, const char *keys,
                 struct request *request);
 
@@ -21,7 +22,8 @@ static inline void keys_fill(struct request *request, const char *key, size_t le
     request->key_length = (uint8_t)length;
 }
 
-/* In PARSER_KEYS. Most keys are followed by one space and another key. */
+/* As parser_next(), in the state PARSER_KEYS. The fast path is for a key that is followed by one
+ * space and another key. */
 static ALWAYS_INLINE bool keys_next(struct parser *parser, struct input *input,
                                     struct request *request)
 {

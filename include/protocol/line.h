@@ -1,5 +1,5 @@
-/* A command line cut into words, and what the text and meta parsers share. Private to
- * src/protocol. As in memcached, only spaces part words, and a NUL hides the rest of its line. */
+/* A command line cut into words, and the helpers that the parsers share. Private to src/protocol.
+ * As in memcached, only spaces separate words, and all that follows a NUL in a line is ignored. */
 #pragma once
 
 #include <string.h>
@@ -17,13 +17,13 @@ struct word {
 };
 
 struct line {
-    const char *next; /* behind the line end */
+    const char *next; /* the first byte after the line; NULL if it has not ended */
     size_t count;     /* words beyond LINE_WORDS_MAX are left out */
     struct word words[LINE_WORDS_MAX];
 };
 
-/* Cuts the line at `input->at`. Returns false if it does not end within the input and within
- * PARSER_LINE_MAX; the words so far that a space has ended are listed even then. */
+/* Splits the line at `input->at` into words. Returns false if it does not end within the input and
+ * within PARSER_LINE_MAX. Even then it lists the words that are complete so far. */
 bool line_split(const struct input *input, struct line *line);
 
 /* Whether the last word names a version of HTTP. */
@@ -34,14 +34,15 @@ static inline bool word_is(struct word word, const char *text)
     return word.length == strlen(text) && memcmp(word.bytes, text, word.length) == 0;
 }
 
-/* These read numbers as memcached does, which keeps the low half of one too wide for 32 bits. */
+/* These read numbers as memcached does: of one too wide for 32 bits, they keep the low 32. */
 bool word_to_u64(struct word word, uint64_t *value);
 bool word_to_u32(struct word word, uint32_t *value);
 bool word_to_exptime(struct word word, int64_t *exptime);
-/* But a length that is too wide is refused. */
+/* A length that is too wide is refused instead, or the value would be read as commands. */
 bool word_to_length(struct word word, uint32_t *length);
 
-/* Makes the request one that is only answered. Returns true, as a parser does that has one. */
+/* Turns the request into one that needs nothing but a reply with this status. Returns true, so that
+ * a parser can end with `return request_answer(...)`. */
 static inline bool request_answer(struct request *request, enum status status)
 {
     request->command = COMMAND_ANSWER;
@@ -56,13 +57,7 @@ static inline bool request_close(struct request *request, enum status status)
     return true;
 }
 
-/* Takes the `value_length` bytes and the line end that follow a store's line at `input->at`, or
- * arranges to skip them. Returns false, with the line given back, while they are incomplete. */
+/* Takes the `value_length` bytes and the line end that follow a store's line at `input->at`. If the
+ * value is too large, or the owner has given up on it, the parser will skip them instead. While
+ * they are incomplete, it returns false and moves `input->at` back to the start of the line. */
 bool line_take_value(struct parser *parser, struct input *input, struct request *request);
-
-/* As parser_next(), for each dialect. They find `start` set. */
-bool text_parse(struct parser *parser, struct input *input, struct request *request);
-bool binary_parse(struct parser *parser, struct input *input, struct request *request);
-/* Finds the command set too, and the line consumed. */
-bool meta_parse(struct parser *parser, struct input *input, const struct line *line,
-                struct request *request);

@@ -1,11 +1,12 @@
-/* Bytes to requests. The requests do not depend on how the bytes are cut, nothing is allocated or
- * copied, and no byte outside the input is read. Each key of a text retrieval is a request. */
+/* Turns bytes into requests. The requests do not depend on how the bytes were divided among reads.
+ * Nothing is allocated or copied, and no byte outside the input is read. Each key of a text
+ * retrieval (get, gets, gat or gats) is a request of its own. */
 #pragma once
 
 #include "protocol/request.h"
 
 enum {
-    PARSER_LINE_MAX = 16 << 10,      /* bytes with the line end; a longer line closes */
+    PARSER_LINE_MAX = 16 << 10,      /* bytes with the line end; more closes the connection */
     PARSER_RETRIEVAL_MAX = 32 << 20, /* the same for a list of keys; a longer one is skipped */
     PARSER_CREDENTIALS_MAX = 2048,   /* of the data that authenticates */
 };
@@ -21,12 +22,14 @@ enum parser_state {
 /* One connection's state. Set `state`, `max_value` and `locked`; the rest starts at zero. */
 struct parser {
     uint8_t state;
-    bool locked;  /* only authentication is accepted; the owner clears this */
-    bool give_up; /* refuse the request that the input ends in; the owner sets and clears this */
-    uint32_t max_value;
+    bool locked; /* only authentication is accepted; the owner clears this */
+    /* The owner sets this when it has no memory to wait for the rest of a request, and clears it
+     * again. The parser then refuses or skips an incomplete request, and does not ask for more. */
+    bool give_up;
+    uint32_t max_value; /* a longer value is skipped */
 
-    uint32_t scanned; /* bytes of an unfinished retrieval that are known to be good */
-    uint32_t list_options;
+    uint32_t scanned;      /* bytes of an unfinished retrieval that are known to be good */
+    uint32_t list_options; /* in PARSER_KEYS, these two apply to each key that is left */
     int32_t list_exptime;
     uint64_t skip; /* bytes to drop before the next request */
 };
@@ -42,5 +45,6 @@ struct input {
  * `input->at` on and those that came since. */
 bool parser_next(struct parser *parser, struct input *input, struct request *request);
 
-/* Takes back a request and all behind it: the next input begins at `request->start`. */
+/* Forgets a request and all that were parsed after it, so that they can be parsed again. The next
+ * input must begin at `request->start`. */
 void parser_rewind(struct parser *parser, const struct request *request);

@@ -1,11 +1,16 @@
-/* Results to bytes. Each function writes into room that the caller has reserved, and returns the
- * end of what it wrote. The request's input must still be there. */
+/* Turns results into bytes. Each function writes into room that the caller has reserved, and
+ * returns the end of what it wrote. A request points into its input, so that must not have
+ * moved. */
 #pragma once
 
+#include <assert.h>
 #include <string.h>
 
-#include "base/buffer.h"
+#include "base/compiler.h"
 #include "base/number.h"
+#include "protocol/reply_binary.h"
+#include "protocol/reply_meta.h"
+#include "protocol/reply_text.h"
 #include "protocol/request.h"
 
 enum {
@@ -15,9 +20,11 @@ enum {
 #define REPLY_PUT(out, literal)                                                                    \
     (memcpy(out, literal, sizeof(literal) - 1), (out) + sizeof(literal) - 1)
 
-/* Keys are too short for a call of memcpy to pay. The moves overlap rather than run over. */
+/* Copies a key. Keys are short, so a call of memcpy() would cost more than the copy. The last
+ * fixed-size move overlaps the one before, so that no byte beyond the key is read or written. */
 static ALWAYS_INLINE char *reply_put_key(char *out, const char *key, size_t length)
 {
+    assert(length <= REQUEST_KEY_MAX);
     if (length >= 16) {
         memcpy(out, key, 16);
         for (size_t at = 16; at + 16 < length; at += 16)
@@ -82,12 +89,8 @@ static ALWAYS_INLINE char *reply_text_key_done(char *out, const struct request *
     return request->options & OPTION_LIST_OPEN ? out : REPLY_PUT(out, "END\r\n");
 }
 
-char *reply_text(char *out, const struct request *request, const struct result *result);
-char *reply_meta(char *out, const struct request *request, const struct result *result);
-char *reply_binary(char *out, const struct request *request, const struct result *result);
-
-/* The whole reply, which may be empty. But for a hit of a get with OPTION_WITH_VALUE, only what
- * precedes the value: the caller adds that, and then reply_after_value(). */
+/* Writes the whole reply, which may be empty. For a hit of a get with OPTION_WITH_VALUE it writes
+ * only what precedes the value: the caller adds the value, and then calls reply_after_value(). */
 static inline char *reply_format(char *out, const struct request *request,
                                  const struct result *result)
 {
@@ -105,10 +108,3 @@ static ALWAYS_INLINE char *reply_after_value(char *out, const struct request *re
     out = REPLY_PUT(out, "\r\n");
     return dialect == DIALECT_TEXT ? reply_text_key_done(out, request) : out;
 }
-
-/* One pair of COMMAND_STATS. The ordinary reply ends the list. */
-void reply_binary_statistic(struct buffer *out, const struct request *request, const char *name,
-                            const char *value);
-
-/* The line of a status that is an error. Private to src/protocol. */
-char *reply_error_line(char *out, enum status status);

@@ -5,7 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Clients parse three numbers and switch features on them, so this is memcached's. */
+/* The version that we report. Clients parse its three numbers and turn features on by them, so it
+ * is a version of memcached and not our own. */
 #define PROTOCOL_LEVEL "1.6.18"
 
 enum {
@@ -20,7 +21,8 @@ enum dialect {
     DIALECT_BINARY,
 };
 
-/* Behind each command, the fields that it sets. The others hold leftovers. */
+/* The comment beside a command lists the fields of struct request that the parser sets for it. A
+ * request is not zeroed, so the other fields hold whatever was there before. */
 enum command {
     /* These have a key. */
     COMMAND_GET,        /* also touch, and one key of a list */
@@ -35,7 +37,7 @@ enum command {
     COMMAND_FLUSH,     /* exptime */
     COMMAND_VERBOSITY, /* flags: the level */
 
-    /* These may change how the bytes behind them are read: execute before parsing on. */
+    /* These may change how the following bytes are read, so execute one before parsing more. */
     COMMAND_OTHER,        /* value: a text line that is no command of this module */
     COMMAND_STATS,        /* value: the group */
     COMMAND_MECHANISMS,   /* of SASL */
@@ -53,14 +55,14 @@ enum store_mode {
 
 /* In brackets, the fields that an option sets. */
 enum request_option {
-    OPTION_QUIET = 1 << 0, /* which replies that leaves out is up to the dialect */
+    OPTION_QUIET = 1 << 0, /* each dialect has its own rule for the replies that this omits */
     OPTION_WITH_VALUE = 1 << 1,
     OPTION_WITH_CAS = 1 << 2,
     OPTION_WITH_KEY = 1 << 3,
     OPTION_WITH_SIZE = 1 << 4,
     OPTION_WITH_USAGE = 1 << 5,  /* whether and when the item was last fetched */
     OPTION_LIST_LATER = 1 << 6,  /* a key of a text retrieval that is not its first */
-    OPTION_LIST_OPEN = 1 << 7,   /* or not its last */
+    OPTION_LIST_OPEN = 1 << 7,   /* a key of a text retrieval that is not its last */
     OPTION_TOUCH = 1 << 8,       /* [exptime] */
     OPTION_COMPARE = 1 << 9,     /* [cas] */
     OPTION_VIVIFY = 1 << 10,     /* [vivify_exptime, initial] create the item on a miss */
@@ -70,13 +72,15 @@ enum request_option {
     OPTION_NO_BUMP = 1 << 14,
     OPTION_BASE64 = 1 << 15,
     OPTION_KEEP_EMPTY = 1 << 16,      /* delete the value and keep the item */
-    OPTION_DROP_ON_FAILURE = 1 << 17, /* a value that finds no room takes the old one with it */
+    OPTION_DROP_ON_FAILURE = 1 << 17, /* if the store fails, delete the old value */
     OPTION_GIVEN_UP = 1 << 18,        /* the value was skipped to save memory */
 
-    /* Meta flags act from left to right. */
+    /* memcached applies meta flags from left to right. These record where the order matters. */
     OPTION_RECACHE_AFTER_TOUCH = 1 << 19,
     OPTION_TTL_BEFORE_TOUCH = 1 << 20,
-    OPTION_NEEDS_PAST = 1 << 21, /* [shown_exptime] the outcome depends on what was there before */
+    /* [shown_exptime] The reply depends on whether the item existed, or on its old expiry time, so
+     * the executor must look at it first. */
+    OPTION_NEEDS_PAST = 1 << 21,
 };
 
 enum status {

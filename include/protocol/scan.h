@@ -43,13 +43,14 @@ static ALWAYS_INLINE unsigned scan_block(const struct input *input, const char *
     size_t left = (size_t)(input->end - at);
     if (likely(left >= SCAN_BLOCK))
         return scan_whole_block(at);
+    /* A whole block at `at` would read past the input, so take its last block and shift. */
     if (input->end - input->begin >= SCAN_BLOCK)
         return scan_whole_block(input->end - SCAN_BLOCK) >> (SCAN_BLOCK - left);
     return scan_bytes(at, left);
 }
 
-/* The first space or control byte of a key at `at`. If there is none as far as a key may reach,
- * a place beyond that reach, or the input's end. */
+/* The first space or control byte at or after `at`, or the end of the input. It also returns the
+ * end once it has passed the longest key, so a result that far away means "too long". */
 static ALWAYS_INLINE const char *scan_key(const struct input *input, const char *at)
 {
     for (size_t offset = 0;; offset += SCAN_BLOCK) {

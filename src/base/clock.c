@@ -1,5 +1,6 @@
 #include "base/clock.h"
 
+#include <assert.h>
 #include <time.h>
 
 #include "base/compiler.h"
@@ -20,6 +21,7 @@ void clock_init(struct clock *clock, bool frozen)
 
 void clock_advance(struct clock *clock, int64_t nanos)
 {
+    assert(nanos >= 0);
     atomic_fetch_add(&clock->advanced, nanos);
 }
 

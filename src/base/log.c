@@ -24,7 +24,7 @@ void log_line(enum log_level level, const char *format, ...)
     vsnprintf(message, sizeof message, format, arguments);
     va_end(arguments);
 
-    /* Under PIPE_BUF, so that lines of several threads do not mix. */
+    /* The line is shorter than PIPE_BUF and written in one call, so threads cannot mix theirs. */
     char line[NAME_MAX_SHOWN + 4 + ESCAPE_LENGTH * MESSAGE_MAX];
     char *end = line + sprintf(line, "%.*s: ", NAME_MAX_SHOWN, program_invocation_short_name);
     for (const unsigned char *at = (const unsigned char *)message; *at; at++) {

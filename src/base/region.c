@@ -1,5 +1,6 @@
 #include "base/region.h"
 
+#include <assert.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -32,7 +33,7 @@ bool region_reserve(struct region *region, size_t size)
         munmap(mapped, lead);
     munmap(mapped + lead + size, HUGE_PAGE - lead);
 
-    /* The first span keeps small pages, so that a cache with few items stays small. */
+    /* The first 2 MB keep small pages, so that a cache with few items stays small. */
     *region = (struct region){.base = mapped + lead, .size = size, .frontier = HUGE_PAGE};
     madvise(region->base, size, MADV_NOHUGEPAGE);
     /* A core dump would write out all of the reservation, and the users' data. */
@@ -49,6 +50,7 @@ void region_destroy(struct region *region)
 
 void region_extend(struct region *region, size_t end, bool huge)
 {
+    assert(end <= region->size);
     if (end <= region->frontier)
         return;
     end = round_up(end, HUGE_PAGE);
@@ -69,6 +71,7 @@ uint64_t region_machine_memory(void)
 
 void region_populate(const struct region *region, size_t from, size_t to)
 {
+    assert(to <= region->size);
     from = round_down(from, region_page_size());
     if (from < to)
         madvise(region->base + from, to - from, POPULATE_WRITE);
@@ -76,11 +79,12 @@ void region_populate(const struct region *region, size_t from, size_t to)
 
 void region_discard(const struct region *region, size_t from, size_t to)
 {
+    assert(to <= region->size);
     size_t begin = round_up(from, region_page_size());
     size_t end = round_down(to, region_page_size());
     if (begin >= end)
         return;
-    /* Otherwise the kernel would, in time, fill the hole again to make a huge page. */
+    /* Forbid huge pages here first, or the kernel would in time fill the hole again to make one. */
     size_t span = round_down(begin, HUGE_PAGE);
     madvise(region->base + span, round_up(end, HUGE_PAGE) - span, MADV_NOHUGEPAGE);
     if (madvise(region->base + begin, end - begin, MADV_DONTNEED) != 0 &&

@@ -1,13 +1,15 @@
 #include "policy/ghost.h"
 
-/* An entry is a fingerprint, never 0, above the time of the eviction. */
+/* An entry has 16 bits: a fingerprint of the key, never 0, above the time of the eviction. A bucket
+ * is one word of four entries, and a new entry shifts the oldest out. */
 enum {
     WAYS = 4,
     ENTRY_BITS = 16,
     TIME_BITS = 6,
     TIME_MASK = (1 << TIME_BITS) - 1,
-    TICKS = 25,       /* while as many items are evicted as the class holds */
-    RECENT_TICKS = 3, /* the current one is half gone, on average: 2.5 of 25 */
+    PERIODS = 25, /* how many pass while a class evicts as many items as it holds */
+    /* The current period is half over on average, so these cover 2.5 of 25: a tenth. */
+    RECENT_PERIODS = 3,
 };
 
 #define EACH_ENTRY UINT64_C(0x0001000100010001)
@@ -37,14 +39,14 @@ void ghost_resize(struct ghost *ghost, size_t entries)
     region_discard(&ghost->region, ghost_bytes(ghost), before);
 }
 
-void ghost_count(struct ghost *ghost, size_t evictions, size_t items)
+void ghost_advance(struct ghost *ghost, size_t evictions, size_t items)
 {
     if (evictions == 0)
         return;
-    uint64_t tick = items / TICKS + 1, count = load_relaxed(&ghost->evictions) + evictions;
-    if (count >= tick) {
-        add_relaxed(&ghost->time, (uint32_t)(count / tick));
-        count %= tick;
+    uint64_t period = items / PERIODS + 1, count = load_relaxed(&ghost->evictions) + evictions;
+    if (count >= period) {
+        add_relaxed(&ghost->time, (uint32_t)(count / period));
+        count %= period;
     }
     store_relaxed(&ghost->evictions, count);
 }
@@ -64,13 +66,15 @@ void ghost_add(struct ghost *ghost, uint32_t key)
     store_relaxed(bucket, load_relaxed(bucket) << ENTRY_BITS | entry);
 }
 
-enum ghost_memory ghost_take(struct ghost *ghost, uint32_t key)
+enum ghost_age ghost_take(struct ghost *ghost, uint32_t key)
 {
     if (load_relaxed(&ghost->buckets) == 0)
         return GHOST_UNKNOWN;
     _Atomic uint64_t *bucket = ghost_bucket(ghost, key);
     uint64_t entries = load_relaxed(bucket);
-    /* All four at once: a match leaves an entry 0, and only 0 gains its top bit by losing 1. */
+    /* Compares all four entries at once. The XOR turns a matching entry into 0, and only 0 goes
+     * from a clear top bit to a set one when 1 is subtracted. The borrow can give a false match
+     * above a true one, so only the lowest is used. */
     uint64_t rest = (entries ^ ghost_fingerprint(key) * EACH_ENTRY) & ~(TIME_MASK * EACH_ENTRY);
     uint64_t matches = (rest - EACH_ENTRY) & ~rest & EACH_ENTRY << (ENTRY_BITS - 1);
     if (matches == 0)
@@ -80,5 +84,5 @@ enum ghost_memory ghost_take(struct ghost *ghost, uint32_t key)
     uint64_t newer = (UINT64_C(1) << shift) - 1;
     store_relaxed(bucket, (entries & newer) | (entries >> ENTRY_BITS & ~newer));
     uint64_t age = (load_relaxed(&ghost->time) - (entries >> shift)) & TIME_MASK;
-    return age < RECENT_TICKS ? GHOST_RECENT : GHOST_OLD;
+    return age < RECENT_PERIODS ? GHOST_RECENT : GHOST_OLD;
 }

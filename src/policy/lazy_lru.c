@@ -1,37 +1,43 @@
 /* LRU whose hits take no lock, after Spycher, "High-Throughput, Thread-Safe, LRU Caching" (eBay,
- * 2011). A hit appends a new entry for its item, which makes the old one a hole. Once enough holes
- * wait, whichever thread gets the purge flag unlinks them all.
+ * 2011). There a hit appends a new entry for its item, which makes the old entry a hole, and one
+ * thread at a time unlinks the holes in batches.
  *
- * The original allocates each entry and leaves it to Java's collector. It also keeps the holes
- * few, so here the newest entries lie in a small ring that continues the list, and a purge moves
- * each hole's own links to where its entry stands. The flag is the list's lock: a hit only ever
- * tries it, and all other calls wait for it and purge first, so one thread gets exact LRU. */
+ * The original allocates each entry and leaves it to Java's collector. Here a hit appends its
+ * node's id to a small ring instead. *Draining* the ring moves each of those nodes to the new end
+ * of the list, under the list's lock. Every 64th hit tries that lock and drains if it gets it, so
+ * no hit waits. All other calls wait for the lock and drain first, so a single thread gets exact
+ * LRU. */
+#include <assert.h>
+
+#include "policy/instance.h"
 #include "policy/lru.h"
 #include "policy/types.h"
 
 enum {
-    RING_SIZE = 512,  /* if purging falls this far behind, hits overwrite older ones */
-    PURGE_BATCH = 64, /* holes */
+    RING_SIZE = 512,  /* if draining falls this far behind, hits overwrite older ones */
+    DRAIN_BATCH = 64, /* hits */
 };
 
 struct lazy_lru {
     struct lru lru;
-    uint32_t purged; /* entries, under the lock */
+    uint32_t drained; /* how many of the appended hits have been applied; under the lock */
     _Alignas(CACHE_LINE) _Atomic uint32_t appended;
     _Alignas(CACHE_LINE) _Atomic node_id ring[RING_SIZE];
 };
 
-/* The ring is relaxed throughout: an entry is a hint, which lru_touch() checks under the lock. One
- * that is written too late for its purge is found a turn later, or lost. */
-static void lazy_lru_purge(struct lru *lru)
+/* The ring is relaxed throughout. An entry may be out of date, or name a node that has left, but
+ * lru_touch() checks it under the lock. A hit that is written after its slot was drained is applied
+ * on the next lap of the ring, or lost. */
+static void lazy_lru_drain(struct lru *lru)
 {
+    assert(spinlock_is_held(&lru->base.lock));
     struct lazy_lru *lazy = (struct lazy_lru *)lru;
     uint32_t end = load_relaxed(&lazy->appended);
-    uint32_t start = end - MIN_OF(end - lazy->purged, (uint32_t)RING_SIZE);
-    struct list_node *nodes = lru->keeper.nodes;
+    uint32_t start = end - MIN_OF(end - lazy->drained, (uint32_t)RING_SIZE);
+    struct list_node *nodes = lru->base.nodes;
     for (uint32_t at = start; at != end; at++) {
         node_id id = load_relaxed(&lazy->ring[at % RING_SIZE]);
-        if (list_keeper_holds(&lru->keeper, id)) {
+        if (list_policy_holds(&lru->base, id)) {
             __builtin_prefetch(&nodes[nodes[id].older], 1);
             __builtin_prefetch(&nodes[nodes[id].newer], 1);
         }
@@ -40,7 +46,7 @@ static void lazy_lru_purge(struct lru *lru)
         lru_touch(lru, load_relaxed(&lazy->ring[at % RING_SIZE]));
         store_relaxed(&lazy->ring[at % RING_SIZE], NODE_NONE);
     }
-    lazy->purged = end;
+    lazy->drained = end;
 }
 
 static void lazy_lru_hit(struct policy *policy, node_id node)
@@ -51,9 +57,9 @@ static void lazy_lru_hit(struct policy *policy, node_id node)
     uint32_t at = atomic_fetch_add_explicit(&lazy->appended, 1, memory_order_relaxed);
     race_point();
     store_relaxed(&lazy->ring[at % RING_SIZE], node);
-    if (at % PURGE_BATCH == PURGE_BATCH - 1 && spinlock_try(&lazy->lru.keeper.lock)) {
-        lazy_lru_purge(&lazy->lru);
-        spinlock_unlock(&lazy->lru.keeper.lock);
+    if (at % DRAIN_BATCH == DRAIN_BATCH - 1 && spinlock_try(&lazy->lru.base.lock)) {
+        lazy_lru_drain(&lazy->lru);
+        spinlock_unlock(&lazy->lru.base.lock);
     }
 }
 
@@ -62,9 +68,9 @@ static struct policy *lazy_lru_create(const struct policy_config *config)
     struct lazy_lru *lazy = policy_allocate(&lazy_lru_type, sizeof *lazy);
     if (!lazy)
         return NULL;
-    list_keeper_init(&lazy->lru.keeper, config);
-    lazy->lru.catch_up = lazy_lru_purge;
-    return &lazy->lru.keeper.policy;
+    list_policy_init(&lazy->lru.base, config);
+    lazy->lru.drain = lazy_lru_drain;
+    return &lazy->lru.base.policy;
 }
 
 const struct policy_type lazy_lru_type = {
@@ -78,5 +84,5 @@ const struct policy_type lazy_lru_type = {
     .renew = lru_renew,
     .remove = lru_remove,
     .evict = lru_evict,
-    .stats = list_keeper_stats,
+    .stats = list_policy_stats,
 };

@@ -1,28 +1,31 @@
 /* Exact LFU in constant time, as in Chauhan and Naciri, "Concurrent Network Cache": a list of the
  * frequencies that occur, lowest first, each with a list of its nodes, oldest first. A hit moves a
  * node to the next frequency. One lock guards it all. */
+#include <assert.h>
 #include <stdlib.h>
 
+#include "policy/instance.h"
 #include "policy/list.h"
 #include "policy/types.h"
 
 enum {
-    UNUSED = 0, /* the group of nodes without a hit: always there, and first in the ring */
+    NO_HITS = 0, /* the group of nodes without a hit: always there, and first in the ring */
     GROUPS_AT_FIRST = 16,
-    GROUPS_MAX = UINT16_MAX + 1, /* so many different frequencies take 2^31 hits */
+    /* Group numbers have 16 bits. That many different frequencies would take 2^31 hits. */
+    GROUPS_MAX = UINT16_MAX + 1,
 };
 
 struct group {
     uint64_t hits;
     struct list list;
-    uint16_t lower, higher; /* a ring; spare groups are chained by `higher` */
+    uint16_t lower, higher; /* the ring of groups in use; free ones are chained by `higher` */
 };
 
 struct lfu {
-    struct list_keeper keeper;
+    struct list_policy base;
     struct group *groups;
     uint32_t used, capacity;
-    uint16_t spare; /* UNUSED: none */
+    uint16_t first_free; /* the first free group, or NO_HITS if there is none */
     struct budget *budget;
 };
 
@@ -44,14 +47,14 @@ static struct policy *lfu_create(const struct policy_config *config)
     struct lfu *lfu = policy_allocate(&lfu_type, sizeof *lfu);
     if (!lfu)
         return NULL;
-    list_keeper_init(&lfu->keeper, config);
+    list_policy_init(&lfu->base, config);
     lfu->budget = config->budget;
     if (!lfu_grow(lfu)) {
         free(lfu);
         return NULL;
     }
     lfu->groups[lfu->used++] = (struct group){0};
-    return &lfu->keeper.policy;
+    return &lfu->base.policy;
 }
 
 static void lfu_destroy(struct policy *policy)
@@ -70,9 +73,9 @@ static uint16_t lfu_next_group(struct lfu *lfu, uint16_t from)
     if (lfu->groups[higher].hits == hits)
         return higher;
 
-    uint16_t made = lfu->spare;
-    if (made != UNUSED)
-        lfu->spare = lfu->groups[made].higher;
+    uint16_t made = lfu->first_free;
+    if (made != NO_HITS)
+        lfu->first_free = lfu->groups[made].higher;
     else if (lfu->used < lfu->capacity || lfu_grow(lfu))
         made = (uint16_t)lfu->used++;
     else
@@ -84,25 +87,27 @@ static uint16_t lfu_next_group(struct lfu *lfu, uint16_t from)
 
 static void lfu_join(struct lfu *lfu, node_id id, uint16_t group)
 {
-    lfu->keeper.nodes[id].group = group;
-    list_append(&lfu->groups[group].list, lfu->keeper.nodes, id);
+    assert(spinlock_is_held(&lfu->base.lock));
+    lfu->base.nodes[id].group = group;
+    list_append(&lfu->groups[group].list, lfu->base.nodes, id);
 }
 
 static void lfu_retire_if_empty(struct lfu *lfu, uint16_t index)
 {
     struct group *group = &lfu->groups[index];
-    if (index == UNUSED || group->list.oldest != NODE_NONE)
+    if (index == NO_HITS || group->list.oldest != NODE_NONE)
         return;
     lfu->groups[group->lower].higher = group->higher;
     lfu->groups[group->higher].lower = group->lower;
-    group->higher = lfu->spare;
-    lfu->spare = index;
+    group->higher = lfu->first_free;
+    lfu->first_free = index;
 }
 
 static void lfu_drop(struct lfu *lfu, node_id id)
 {
-    struct list_node *node = &lfu->keeper.nodes[id];
-    list_unlink(&lfu->groups[node->group].list, lfu->keeper.nodes, id);
+    assert(spinlock_is_held(&lfu->base.lock));
+    struct list_node *node = &lfu->base.nodes[id];
+    list_unlink(&lfu->groups[node->group].list, lfu->base.nodes, id);
     lfu_retire_if_empty(lfu, node->group);
     store_relaxed(&node->holder, 0);
 }
@@ -111,28 +116,30 @@ static bool lfu_insert(struct policy *policy, node_id node, uint64_t hash)
 {
     (void)hash;
     struct lfu *lfu = (struct lfu *)policy;
-    spinlock_lock(&lfu->keeper.lock);
-    store_relaxed(&lfu->keeper.nodes[node].holder, lfu->keeper.instance);
-    lfu_join(lfu, node, UNUSED);
-    spinlock_unlock(&lfu->keeper.lock);
+    assert(load_relaxed(&lfu->base.nodes[node].holder) == 0);
+    spinlock_lock(&lfu->base.lock);
+    store_relaxed(&lfu->base.nodes[node].holder, lfu->base.instance);
+    lfu_join(lfu, node, NO_HITS);
+    spinlock_unlock(&lfu->base.lock);
     return false;
 }
 
 static bool lfu_renew(struct policy *policy, node_id node)
 {
     struct lfu *lfu = (struct lfu *)policy;
-    /* The node's cache miss is better had before the lock than under it. */
-    if (!list_keeper_holds(&lfu->keeper, node))
+    /* Checking before the lock too brings the node into the processor's cache, so the lock is not
+     * held during that miss. */
+    if (!list_policy_holds(&lfu->base, node))
         return false;
-    spinlock_lock(&lfu->keeper.lock);
-    bool held = list_keeper_holds(&lfu->keeper, node);
+    spinlock_lock(&lfu->base.lock);
+    bool held = list_policy_holds(&lfu->base, node);
     if (held) {
-        uint16_t from = lfu->keeper.nodes[node].group, to = lfu_next_group(lfu, from);
-        list_unlink(&lfu->groups[from].list, lfu->keeper.nodes, node);
+        uint16_t from = lfu->base.nodes[node].group, to = lfu_next_group(lfu, from);
+        list_unlink(&lfu->groups[from].list, lfu->base.nodes, node);
         lfu_join(lfu, node, to);
         lfu_retire_if_empty(lfu, from);
     }
-    spinlock_unlock(&lfu->keeper.lock);
+    spinlock_unlock(&lfu->base.lock);
     return held;
 }
 
@@ -144,11 +151,11 @@ static void lfu_hit(struct policy *policy, node_id node)
 static bool lfu_remove(struct policy *policy, node_id node)
 {
     struct lfu *lfu = (struct lfu *)policy;
-    spinlock_lock(&lfu->keeper.lock);
-    bool held = list_keeper_holds(&lfu->keeper, node);
+    spinlock_lock(&lfu->base.lock);
+    bool held = list_policy_holds(&lfu->base, node);
     if (held)
         lfu_drop(lfu, node);
-    spinlock_unlock(&lfu->keeper.lock);
+    spinlock_unlock(&lfu->base.lock);
     return held;
 }
 
@@ -156,29 +163,29 @@ static size_t lfu_evict(struct policy *policy, node_id *victims, size_t wanted)
 {
     struct lfu *lfu = (struct lfu *)policy;
     size_t found = 0;
-    spinlock_lock(&lfu->keeper.lock);
+    spinlock_lock(&lfu->base.lock);
     while (found < wanted) {
-        const struct group *unused = &lfu->groups[UNUSED];
+        const struct group *no_hits = &lfu->groups[NO_HITS];
         node_id id =
-            unused->list.oldest ? unused->list.oldest : lfu->groups[unused->higher].list.oldest;
+            no_hits->list.oldest ? no_hits->list.oldest : lfu->groups[no_hits->higher].list.oldest;
         if (id == NODE_NONE)
             break;
         lfu_drop(lfu, id);
         victims[found++] = id;
     }
-    lfu->keeper.sweeps++;
-    lfu->keeper.victims += found;
-    spinlock_unlock(&lfu->keeper.lock);
+    lfu->base.sweeps++;
+    lfu->base.victims += found;
+    spinlock_unlock(&lfu->base.lock);
     return found;
 }
 
 static void lfu_stats(const struct policy *policy, struct policy_stats *stats)
 {
     struct lfu *lfu = (struct lfu *)policy;
-    list_keeper_stats(policy, stats);
-    spinlock_lock(&lfu->keeper.lock);
+    list_policy_stats(policy, stats);
+    spinlock_lock(&lfu->base.lock);
     stats->bytes = lfu->capacity * sizeof *lfu->groups;
-    spinlock_unlock(&lfu->keeper.lock);
+    spinlock_unlock(&lfu->base.lock);
 }
 
 const struct policy_type lfu_type = {

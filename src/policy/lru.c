@@ -1,25 +1,30 @@
 /* Exact LRU, the paper's baseline: a doubly linked list under a lock, moved on every hit. */
 #include "policy/lru.h"
 
+#include <assert.h>
+
+#include "policy/instance.h"
 #include "policy/types.h"
 
 bool lru_touch(struct lru *lru, node_id id)
 {
-    if (!list_keeper_holds(&lru->keeper, id))
+    assert(spinlock_is_held(&lru->base.lock));
+    if (!list_policy_holds(&lru->base, id))
         return false;
     if (lru->list.newest != id) {
-        list_unlink(&lru->list, lru->keeper.nodes, id);
-        list_append(&lru->list, lru->keeper.nodes, id);
+        list_unlink(&lru->list, lru->base.nodes, id);
+        list_append(&lru->list, lru->base.nodes, id);
     }
     return true;
 }
 
 static bool lru_drop(struct lru *lru, node_id id)
 {
-    if (!list_keeper_holds(&lru->keeper, id))
+    assert(spinlock_is_held(&lru->base.lock));
+    if (!list_policy_holds(&lru->base, id))
         return false;
-    list_unlink(&lru->list, lru->keeper.nodes, id);
-    store_relaxed(&lru->keeper.nodes[id].holder, 0);
+    list_unlink(&lru->list, lru->base.nodes, id);
+    store_relaxed(&lru->base.nodes[id].holder, 0);
     return true;
 }
 
@@ -28,37 +33,39 @@ static struct policy *lru_create(const struct policy_config *config)
     struct lru *lru = policy_allocate(&lru_type, sizeof *lru);
     if (!lru)
         return NULL;
-    list_keeper_init(&lru->keeper, config);
-    return &lru->keeper.policy;
+    list_policy_init(&lru->base, config);
+    return &lru->base.policy;
 }
 
 static struct lru *lru_lock(struct policy *policy)
 {
     struct lru *lru = (struct lru *)policy;
-    spinlock_lock(&lru->keeper.lock);
-    if (lru->catch_up)
-        lru->catch_up(lru);
+    spinlock_lock(&lru->base.lock);
+    if (lru->drain)
+        lru->drain(lru);
     return lru;
 }
 
 bool lru_insert(struct policy *policy, node_id node, uint64_t hash)
 {
+    assert(load_relaxed(&((struct lru *)policy)->base.nodes[node].holder) == 0);
     (void)hash;
     struct lru *lru = lru_lock(policy);
-    store_relaxed(&lru->keeper.nodes[node].holder, lru->keeper.instance);
-    list_append(&lru->list, lru->keeper.nodes, node);
-    spinlock_unlock(&lru->keeper.lock);
+    store_relaxed(&lru->base.nodes[node].holder, lru->base.instance);
+    list_append(&lru->list, lru->base.nodes, node);
+    spinlock_unlock(&lru->base.lock);
     return false;
 }
 
 bool lru_renew(struct policy *policy, node_id node)
 {
-    /* The node's cache miss is better had before the lock than under it. */
-    if (!list_keeper_holds((struct list_keeper *)policy, node))
+    /* Checking before the lock too brings the node into the processor's cache, so the lock is not
+     * held during that miss. */
+    if (!list_policy_holds((struct list_policy *)policy, node))
         return false;
     struct lru *lru = lru_lock(policy);
     bool held = lru_touch(lru, node);
-    spinlock_unlock(&lru->keeper.lock);
+    spinlock_unlock(&lru->base.lock);
     return held;
 }
 
@@ -71,7 +78,7 @@ bool lru_remove(struct policy *policy, node_id node)
 {
     struct lru *lru = lru_lock(policy);
     bool held = lru_drop(lru, node);
-    spinlock_unlock(&lru->keeper.lock);
+    spinlock_unlock(&lru->base.lock);
     return held;
 }
 
@@ -83,9 +90,9 @@ size_t lru_evict(struct policy *policy, node_id *victims, size_t wanted)
         victims[found] = lru->list.oldest;
         lru_drop(lru, victims[found]);
     }
-    lru->keeper.sweeps++;
-    lru->keeper.victims += found;
-    spinlock_unlock(&lru->keeper.lock);
+    lru->base.sweeps++;
+    lru->base.victims += found;
+    spinlock_unlock(&lru->base.lock);
     return found;
 }
 
@@ -100,5 +107,5 @@ const struct policy_type lru_type = {
     .renew = lru_renew,
     .remove = lru_remove,
     .evict = lru_evict,
-    .stats = list_keeper_stats,
+    .stats = list_policy_stats,
 };

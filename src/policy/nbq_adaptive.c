@@ -1,37 +1,44 @@
 /* A scan-resistant, self-tuning CLOCK on two non-blocking queues.
  *
- * New keys wait in *probation*. One that is hit there moves to the *main* queue, a CLOCK, when its
- * turn comes; the others are evicted and remembered, and go straight to the main queue if they come
- * back. That much is S3-FIFO (Yang et al., SOSP 2023). Two things differ:
+ * New keys enter the *probation* queue. When one reaches its head, it moves to the *main* queue, a
+ * CLOCK, if it has been hit. The others are evicted, and a ghost table remembers their keys, so
+ * that they go straight to the main queue if they come back. That much is S3-FIFO (Yang et al.,
+ * SOSP 2023). Two things differ:
  *
- * - Hits that closely follow the insert are one burst with it, and prove nothing. A node in
- *   probation bears the epoch of its insert in `spare`, and its hits count some epochs later.
- * - A miss on a key that a queue has only just evicted would have been a hit in a slightly longer
- *   queue, so that queue gains a few places from the other, much as in ARC (Megiddo and Modha,
- * 2003).
+ * - Hits that closely follow an insert usually come from the same burst of requests, and do not
+ *   show that the key will be wanted later. So time in probation is counted in *epochs*, a node's
+ *   `stamp` is the epoch of its insert, and its hits count only BURST_EPOCHS later.
+ * - A miss on a key that a queue has only just evicted (a *near miss*) would have been a hit in a
+ *   slightly longer queue. So that queue grows by a few items at the other's expense, much as in
+ *   ARC (Megiddo and Modha, 2003).
  *
- * The tuning state is relaxed and not even locked: a lost update shifts a threshold by a hair. */
+ * Threads update the tuning state with relaxed loads and stores, and may lose each other's updates.
+ * That only shifts a threshold slightly; it never decides who owns a node. */
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/spinlock.h"
 #include "policy/ghost.h"
+#include "policy/instance.h"
 #include "policy/nbq.h"
 #include "policy/types.h"
 
-enum side {
+enum segment {
     PROBATION,
     MAIN,
-    SIDES
+    SEGMENTS
 };
 
 enum {
-    IN_MAIN = 0,    /* for `spare`; epochs are odd */
-    EPOCH_STEP = 2, /* keeps them so */
-    EPOCHS = 32,    /* on the way through probation */
+    IN_MAIN = 0,    /* the stamp of a node in the main queue */
+    EPOCH_STEP = 2, /* epochs are odd, so that none equals IN_MAIN when they wrap */
+    EPOCHS = 32,    /* how many pass while a node goes through probation */
     BURST_EPOCHS = 8,
     CEILING = 3,
-    PLACES = 4,          /* that a queue gains for one near miss */
-    MAIN_GHOST_PART = 4, /* of one ghost an item: only its recent ones matter */
+    NEAR_MISS_GAIN = 4, /* the items that a queue gains for one near miss */
+    /* There is one ghost entry for each item. The main queue has a quarter of them, since only its
+     * recent evictions matter. */
+    MAIN_GHOST_PART = 4,
 };
 
 /* Probation's share of the class, in parts of 2^32. */
@@ -44,13 +51,13 @@ struct nbq_adaptive {
     struct nbq nbq;
     _Atomic uint16_t epoch;
     struct budget *budget;
-    struct ghost ghosts[SIDES];
-    struct queue queues[SIDES];
+    struct ghost ghosts[SEGMENTS];
+    struct queue queues[SEGMENTS];
 
-    _Alignas(CACHE_LINE) _Atomic int64_t share;
-    _Atomic size_t epoch_inserts;
-    _Atomic size_t ghost_items; /* the size of class that the ghosts were made for */
-    struct spinlock resizing;
+    _Alignas(CACHE_LINE) _Atomic int64_t probation_share;
+    _Atomic size_t epoch_progress; /* inserts into probation in this epoch, times EPOCHS */
+    _Atomic size_t ghost_items;    /* the number of items that the ghost tables are sized for */
+    struct spinlock resizing;      /* lets one thread resize the ghost tables; only ever tried */
 };
 
 static size_t nbq_adaptive_bytes(const struct nbq_adaptive *self)
@@ -62,8 +69,8 @@ static void nbq_adaptive_destroy(struct policy *policy)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     budget_charge(self->budget, -(int64_t)nbq_adaptive_bytes(self));
-    for (size_t side = 0; side < SIDES; side++)
-        ghost_destroy(&self->ghosts[side]);
+    for (size_t segment = 0; segment < SEGMENTS; segment++)
+        ghost_destroy(&self->ghosts[segment]);
     free(self);
 }
 
@@ -75,10 +82,10 @@ static struct policy *nbq_adaptive_create(const struct policy_config *config)
     nbq_init(&self->nbq, config, (uint8_t)MIN_OF(config->clock_max, (unsigned)CEILING));
     self->budget = config->budget;
     atomic_init(&self->epoch, 1);
-    atomic_init(&self->share, SHARE_AT_FIRST);
-    for (unsigned side = 0; side < SIDES; side++) {
-        queue_init(&self->queues[side], config->nodes, config->instance * SIDES + side);
-        if (!ghost_init(&self->ghosts[side], policy_items_max(config))) {
+    atomic_init(&self->probation_share, SHARE_AT_FIRST);
+    for (unsigned segment = 0; segment < SEGMENTS; segment++) {
+        queue_init(&self->queues[segment], config->nodes, config->instance * SEGMENTS + segment);
+        if (!ghost_init(&self->ghosts[segment], policy_items_max(config))) {
             nbq_adaptive_destroy(&self->nbq.policy);
             return NULL;
         }
@@ -94,10 +101,11 @@ static size_t nbq_adaptive_items(const struct nbq_adaptive *self)
 /* The length that probation should have. */
 static size_t nbq_adaptive_target(const struct nbq_adaptive *self, size_t items)
 {
-    return items * (size_t)load_relaxed(&self->share) >> 32;
+    return items * (size_t)load_relaxed(&self->probation_share) >> 32;
 }
 
-/* Resizing loses the ghosts' memory, so it waits until the class has changed by a third. */
+/* Resizing a ghost table loses its entries, so it waits until the class has grown or shrunk by a
+ * third. */
 static void nbq_adaptive_fit_ghosts(struct nbq_adaptive *self, size_t items)
 {
     size_t fitted = load_relaxed(&self->ghost_items);
@@ -119,21 +127,22 @@ static void nbq_adaptive_hit(struct policy *policy, node_id id)
     uint8_t count = load_relaxed(&node->mark.count);
     if (count >= self->nbq.ceiling)
         return;
-    uint16_t born = load_relaxed(&node->spare), age = load_relaxed(&self->epoch) - born;
-    if (born == IN_MAIN || age >= BURST_EPOCHS * EPOCH_STEP)
+    uint16_t stamp = load_relaxed(&node->stamp), age = load_relaxed(&self->epoch) - stamp;
+    if (stamp == IN_MAIN || age >= BURST_EPOCHS * EPOCH_STEP)
         store_relaxed(&node->mark.count, count + 1);
 }
 
-/* The ghosts are asked at commit(), by when their buckets have arrived. */
+/* Only prefetches the key's ghost buckets, and notes the key in the node. commit() looks it up,
+ * when the buckets have had time to reach the processor's cache. */
 static bool nbq_adaptive_insert(struct policy *policy, node_id id, uint64_t hash)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     if (!nbq_hold(&self->nbq, id, 0))
         return false;
     uint32_t key = ghost_key(hash);
-    for (size_t side = 0; side < SIDES; side++)
-        __builtin_prefetch(ghost_bucket(&self->ghosts[side], key));
-    store_relaxed(&self->nbq.nodes[id].spare, load_relaxed(&self->epoch));
+    for (size_t segment = 0; segment < SEGMENTS; segment++)
+        __builtin_prefetch(ghost_bucket(&self->ghosts[segment], key));
+    store_relaxed(&self->nbq.nodes[id].stamp, load_relaxed(&self->epoch));
     queue_set_note(&self->nbq.nodes[id], key);
     return true;
 }
@@ -143,79 +152,84 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
     struct nbq *nbq = (struct nbq *)policy;
     if (!nbq_hold(nbq, to, load_relaxed(&nbq->nodes[from].mark.count)))
         return false;
-    store_relaxed(&nbq->nodes[to].spare, load_relaxed(&nbq->nodes[from].spare));
+    store_relaxed(&nbq->nodes[to].stamp, load_relaxed(&nbq->nodes[from].stamp));
     queue_set_note(&nbq->nodes[to], 0);
     return true;
 }
 
-/* Returns the queue for a new node, and adds to the near misses in favour of probation. */
-static enum side nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
-                                    int64_t *gain)
+/* Returns the queue for a new node. A near miss adds 1 to `gain` if probation evicted the key, and
+ * subtracts 1 if the main queue did. An inherited node has no key, and keeps its queue. */
+static enum segment nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
+                                       int64_t *gain)
 {
     uint32_t key = queue_note(node);
     if (key != 0) {
-        enum ghost_memory probation = ghost_take(&self->ghosts[PROBATION], key);
-        enum ghost_memory main = ghost_take(&self->ghosts[MAIN], key);
+        enum ghost_age probation = ghost_take(&self->ghosts[PROBATION], key);
+        enum ghost_age main = ghost_take(&self->ghosts[MAIN], key);
         *gain += (probation == GHOST_RECENT) - (main == GHOST_RECENT);
         if (probation != GHOST_UNKNOWN || main == GHOST_RECENT)
-            store_relaxed(&node->spare, IN_MAIN);
+            store_relaxed(&node->stamp, IN_MAIN);
     }
-    return load_relaxed(&node->spare) == IN_MAIN ? MAIN : PROBATION;
+    return load_relaxed(&node->stamp) == IN_MAIN ? MAIN : PROBATION;
 }
 
 static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_t count)
 {
+    assert(count <= POLICY_BATCH_MAX);
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
-    node_id chains[SIDES][POLICY_BATCH_MAX];
-    size_t lengths[SIDES] = {0};
+    node_id chains[SEGMENTS][POLICY_BATCH_MAX];
+    size_t lengths[SEGMENTS] = {0};
     int64_t gain = 0;
     for (size_t i = 0; i < count; i++) {
-        enum side side = nbq_adaptive_admit(self, &self->nbq.nodes[ids[i]], &gain);
-        chains[side][lengths[side]++] = ids[i];
+        enum segment segment = nbq_adaptive_admit(self, &self->nbq.nodes[ids[i]], &gain);
+        chains[segment][lengths[segment]++] = ids[i];
     }
-    for (size_t side = 0; side < SIDES; side++)
-        if (lengths[side] > 0)
-            queue_push(&self->queues[side], chains[side], lengths[side]);
+    for (size_t segment = 0; segment < SEGMENTS; segment++)
+        if (lengths[segment] > 0)
+            queue_push(&self->queues[segment], chains[segment], lengths[segment]);
 
     size_t items = nbq_adaptive_items(self);
     if (gain != 0) {
-        int64_t share =
-            load_relaxed(&self->share) + gain * PLACES * SHARE(100) / (int64_t)(items + 1);
-        store_relaxed(&self->share, MIN_OF(MAX_OF(share, SHARE_MIN), SHARE_MAX));
+        int64_t probation_share = load_relaxed(&self->probation_share) +
+                                  gain * NEAR_MISS_GAIN * SHARE(100) / (int64_t)(items + 1);
+        store_relaxed(&self->probation_share,
+                      MIN_OF(MAX_OF(probation_share, SHARE_MIN), SHARE_MAX));
     }
-    size_t way = nbq_adaptive_target(self, items) + 1;
-    size_t progress = load_relaxed(&self->epoch_inserts) + lengths[PROBATION] * EPOCHS;
-    if (progress >= way) {
-        add_relaxed(&self->epoch, (uint16_t)(MIN_OF(progress / way, (size_t)EPOCHS) * EPOCH_STEP));
-        progress %= way;
+    size_t probation_length = nbq_adaptive_target(self, items) + 1;
+    size_t progress = load_relaxed(&self->epoch_progress) + lengths[PROBATION] * EPOCHS;
+    if (progress >= probation_length) {
+        add_relaxed(&self->epoch,
+                    (uint16_t)(MIN_OF(progress / probation_length, (size_t)EPOCHS) * EPOCH_STEP));
+        progress %= probation_length;
     }
-    store_relaxed(&self->epoch_inserts, progress);
+    store_relaxed(&self->epoch_progress, progress);
 }
 
 /* Takes up to `most` nodes from probation: the hit ones to the main queue, the rest as victims. */
-static void nbq_adaptive_judge(struct nbq_adaptive *self, struct nbq_sweep *sweep, size_t most)
+static void nbq_adaptive_sweep_probation(struct nbq_adaptive *self, struct nbq_sweep *sweep,
+                                         size_t most)
 {
     struct queue_node *nodes = self->nbq.nodes;
     struct queue *probation = &self->queues[PROBATION];
-    node_id hand[NBQ_HAND_MAX];
-    /* The main sweep is left steps enough to find a victim. */
+    node_id batch[NBQ_POP_MAX];
+    /* Half of the steps are kept for the main queue, so that its sweep can still find a victim. */
     while (most > 0 && sweep->found < sweep->wanted && sweep->steps < NBQ_SWEEP_STEPS / 2) {
-        size_t size = nbq_hand_size(&self->nbq, probation), promoted = 0;
-        size_t count = queue_pop_until(probation, hand, MIN_OF(most, size), nbq_mark(NBQ_HELD, 0),
+        size_t size = nbq_pop_limit(&self->nbq, probation), promoted = 0;
+        size_t count = queue_pop_until(probation, batch, MIN_OF(most, size), nbq_mark(NBQ_HELD, 0),
                                        sweep->wanted - sweep->found);
         if (count == 0)
             break;
         for (size_t i = 0; i < count; i++) {
-            struct queue_node *node = &nodes[hand[i]];
-            if (unlikely(nbq_drop(node))) {
+            struct queue_node *node = &nodes[batch[i]];
+            if (unlikely(nbq_free_if_dead(node))) {
                 sweep->dropped++;
-            } else if (sweep->found == sweep->wanted || !nbq_claim(sweep, nodes, hand[i])) {
+            } else if (sweep->found == sweep->wanted || !nbq_claim(sweep, nodes, batch[i])) {
                 store_relaxed(&node->mark.count, load_relaxed(&node->mark.count) > 1);
-                store_relaxed(&node->spare, IN_MAIN);
-                hand[promoted++] = hand[i];
+                store_relaxed(&node->stamp, IN_MAIN);
+                batch[promoted++] = batch[i];
             }
         }
-        queue_push(&self->queues[MAIN], hand, promoted);
+        queue_push(&self->queues[MAIN], batch, promoted);
         sweep->steps += count;
         most -= count;
     }
@@ -225,46 +239,49 @@ static size_t nbq_adaptive_evict(struct policy *policy, node_id *victims, size_t
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     struct nbq_sweep sweep = {.victims = victims, .wanted = wanted};
-    size_t waiting = queue_length(&self->queues[PROBATION]);
-    size_t items = waiting + queue_length(&self->queues[MAIN]);
+    size_t in_probation = queue_length(&self->queues[PROBATION]);
+    size_t items = in_probation + queue_length(&self->queues[MAIN]);
     size_t target = nbq_adaptive_target(self, items);
     nbq_adaptive_fit_ghosts(self, items);
 
-    nbq_adaptive_judge(self, &sweep, waiting > target ? waiting - target : 0);
+    nbq_adaptive_sweep_probation(self, &sweep, in_probation > target ? in_probation - target : 0);
     size_t from_main = sweep.found;
     if (sweep.found < wanted)
         nbq_sweep_clock(&self->nbq, &self->queues[MAIN], &sweep);
     from_main = sweep.found - from_main;
-    if (unlikely(sweep.found == 0)) { /* the main queue is empty, or in other hands */
-        nbq_adaptive_judge(self, &sweep, SIZE_MAX);
+    if (unlikely(sweep.found == 0)) { /* the main queue is empty, or other threads popped it all */
+        nbq_adaptive_sweep_probation(self, &sweep, SIZE_MAX);
         if (sweep.found == 0)
             nbq_sweep_clock(&self->nbq, &self->queues[MAIN], &sweep);
     }
 
-    ghost_count(&self->ghosts[PROBATION], sweep.found - from_main, items);
-    ghost_count(&self->ghosts[MAIN], from_main, items);
+    ghost_advance(&self->ghosts[PROBATION], sweep.found - from_main, items);
+    ghost_advance(&self->ghosts[MAIN], from_main, items);
     return nbq_sweep_end(&self->nbq, &sweep);
 }
 
 static void nbq_adaptive_evicted(struct policy *policy, node_id id, uint64_t hash)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
-    enum side side = load_relaxed(&self->nbq.nodes[id].spare) == IN_MAIN ? MAIN : PROBATION;
-    ghost_add(&self->ghosts[side], ghost_key(hash));
+    enum segment segment = load_relaxed(&self->nbq.nodes[id].stamp) == IN_MAIN ? MAIN : PROBATION;
+    ghost_add(&self->ghosts[segment], ghost_key(hash));
 }
 
-/* Each queue turns by its share of the steps, so both come full circle together. */
+/* Each queue gets steps in proportion to its length, so both are gone through in the same number of
+ * calls. The few extra steps make up for rounding down. */
 static void nbq_adaptive_purge(struct policy *policy, size_t steps)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     size_t items = nbq_adaptive_items(self) + 1;
-    for (size_t side = 0; side < SIDES; side++) {
-        size_t length = queue_length(&self->queues[side]);
-        nbq_purge_queue(&self->nbq, &self->queues[side], MIN_OF(steps, items) * length / items + 3);
+    for (size_t segment = 0; segment < SEGMENTS; segment++) {
+        size_t length = queue_length(&self->queues[segment]);
+        nbq_purge_queue(&self->nbq, &self->queues[segment],
+                        MIN_OF(steps, items) * length / items + 3);
     }
 }
 
-/* A class that has lost its items no longer evicts, and must still give its ghosts back. */
+/* The ghost tables are resized on eviction. A class that has lost its pages no longer evicts, so
+ * this shrinks its tables instead. */
 static bool nbq_adaptive_maintain(struct policy *policy)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;

@@ -1,5 +1,8 @@
 /* NbQ-CLOCK (Eads, UCB/EECS-2013-174): Generalized CLOCK whose hand is the head of one
  * non-blocking queue. Nodes with a count go round again with one less; the rest are victims. */
+#include <assert.h>
+
+#include "policy/instance.h"
 #include "policy/nbq.h"
 #include "policy/types.h"
 
@@ -10,6 +13,7 @@ struct nbq_clock {
 
 static struct policy *nbq_clock_create(const struct policy_config *config)
 {
+    assert(config->clock_max >= 1 && config->clock_max <= UINT8_MAX);
     struct nbq_clock *clock = policy_allocate(&nbq_clock_type, sizeof *clock);
     if (!clock)
         return NULL;

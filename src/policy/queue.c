@@ -1,5 +1,58 @@
+/* The queue is a singly linked list. The head, the tail and every link are 64-bit words of a node
+ * id and a tag, and each changes by one compare-and-swap (CAS). Every node that enters takes the
+ * next *position*, a 32-bit count. Here a, b and c entered at positions 7, 8 and 9:
+ *
+ *     head {a, 7}                        tail {c, 9}
+ *       a: {b, hint}  ->  b: {c, hint}  ->  c: {END, 9}
+ *
+ * A push links its nodes into a chain in private, appends that with a CAS on the last node's link,
+ * and then moves the tail. A thread that finds the tail behind moves it on itself, so nobody waits
+ * for a pusher that sleeps between the two steps. A pop walks from the head, stops short of the
+ * tail, and takes all that it passed with one CAS on the head. The head thus never passes the tail,
+ * and the node that the tail names is always in the queue.
+ *
+ * The difficulty is that nodes are reused at once, while other threads may sleep at any step with
+ * old values in hand. There are no epochs or hazard pointers to delay the reuse. These are the four
+ * things that could go wrong.
+ *
+ * 1. A pop could succeed with an old head (the ABA problem).
+ *
+ *       thread 1                            thread 2
+ *       reads head {a, 7}, and a's link, b
+ *                                           pops a and b, and pushes a
+ *                                           pops c: the head is now {a, 10}
+ *       CAS of the head from {a, 7} to b
+ *
+ * If ids alone were compared, the CAS would succeed and make b the head, although b is thread 2's.
+ * It fails because a has come back at another position. For the same reason, a CAS that does
+ * succeed proves that nothing was popped during the walk, and so that the walk saw the real list.
+ *
+ * 2. The walk of such a doomed pop could crash, since it follows links of nodes that have been
+ * zeroed or pushed elsewhere. But node memory stays mapped, and the id half of a link only ever
+ * holds a node's id, STUB, END or NODE_NONE. The walk writes to no node, and ends at the last two
+ * of those or after `most` nodes.
+ *
+ * 3. A push could append to a node that has left, and so lose its chain. Say that it has read the
+ * tail {c, 9}, and sleeps while c is popped and pushed again. Its CAS expects to find {END, 9} in
+ * c's link. That was replaced before c could leave, and if c is last again, it is at a later
+ * position, as in {END, 12}. So the CAS fails. No link needs to remember its earlier tags, which is
+ * why the owner of a popped node may zero it.
+ *
+ * 4. The only node could never be popped, since a pop must leave the head a successor to name.
+ * Michael and Scott keep the popped node in the queue as a dummy and copy the data out of its
+ * successor. We cannot, because the node is what the caller wants. Instead a pop first appends the
+ * *stub*, a link inside struct queue, and later pops skip it. An empty queue holds the stub alone.
+ * queue_append_stub() explains how threads share it.
+ *
+ * The arguments in 1 and 3 assume that a position does not come twice. They would fail if a thread
+ * slept through an exact multiple of 2^32 pushes, or if another queue had the same node last at the
+ * same position; so each queue starts far from the others.
+ *
+ * t/model/queue.pml checks every interleaving of a few threads and nodes, and fails if any of the
+ * tags is taken out. t/stress/queue.c runs this code with yields between its steps. */
 #include "policy/queue.h"
 
+#include <assert.h>
 #include <stdbool.h>
 
 #include "base/prefetch.h"
@@ -7,9 +60,10 @@
 
 enum {
     STUB = 1,
-    END = 2, /* not NODE_NONE, so that a zeroed link is never the last */
-    /* Walking a list is one cache miss after another. A link inside a pushed chain has no use for
-     * a tag, and names the node this far ahead instead, for the walk to prefetch. */
+    /* END differs from NODE_NONE, so that a push never takes a zeroed link for the last one. */
+    END = 2,
+    /* Walking a list takes one cache miss after another. Only the last link is ever compared, so
+     * the others need no tag. They name the node this far ahead instead, which a pop prefetches. */
     HINT_DISTANCE = 6,
 };
 
@@ -35,16 +89,17 @@ static _Atomic uint64_t *link_of(struct queue *queue, node_id id)
     return unlikely(id == STUB) ? &queue->stub_link : &queue->nodes[id].link;
 }
 
-/* Acquire: pairs with link_swap(), so that all that came before the value is visible. */
+/* Acquire: pairs with link_cas(), so the links that were written before this value are visible. */
 static uint64_t link_read(const _Atomic uint64_t *link)
 {
     race_point();
     return atomic_load_explicit(link, memory_order_acquire);
 }
 
-/* Release publishes a chain, to those who follow a link or the tail. On the head, acquire and
- * release also put one popper's reads of links before the next popper's reuse of those nodes. */
-static bool link_swap(_Atomic uint64_t *link, uint64_t expected, uint64_t desired)
+/* Release makes a pushed chain visible to whoever reads the link or the tail that names it. On the
+ * head, acquire and release also order one pop's reads of links before the writes of whichever
+ * thread pops those nodes later and reuses them. */
+static bool link_cas(_Atomic uint64_t *link, uint64_t expected, uint64_t desired)
 {
     race_point();
     return atomic_compare_exchange_strong_explicit(link, &expected, desired, memory_order_acq_rel,
@@ -53,33 +108,40 @@ static bool link_swap(_Atomic uint64_t *link, uint64_t expected, uint64_t desire
 
 void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial)
 {
-    uint32_t position = serial * 0x9e3779b9U; /* the golden ratio keeps any number of them apart */
+    /* Multiples of 2^32 over the golden ratio stay far apart, however many queues there are. */
+    uint32_t position = serial * 0x9e3779b9U;
     queue->nodes = nodes;
     atomic_init(&queue->head, link_make(STUB, position));
     atomic_init(&queue->tail, link_make(STUB, position));
     atomic_init(&queue->stub_link, link_make(END, position));
 }
 
-/* Returns whether `tail` named the last node. If not, moves the tail on for a pusher that has yet
- * to. A link read from a node that has left is never used, because the tail has moved by then. */
-static bool queue_ends_at(struct queue *queue, uint64_t tail)
+/* Returns whether `tail`, a value that the caller has read, names the last node. If not, moves the
+ * tail on by one node for the pusher that has yet to.
+ *
+ * The node may have left the queue since, and then its link means nothing. That cannot misdirect
+ * the tail: a node leaves only after the tail has passed it, so the CAS fails. */
+static bool queue_check_tail(struct queue *queue, uint64_t tail)
 {
     uint64_t next = link_read(link_of(queue, link_id(tail)));
     if (likely(next == link_make(END, link_tag(tail))))
         return true;
-    link_swap(&queue->tail, tail, link_make(link_id(next), link_tag(tail) + 1));
+    link_cas(&queue->tail, tail, link_make(link_id(next), link_tag(tail) + 1));
     return false;
 }
 
-/* Hangs a chain behind the node that `tail` names, if that is still the last. The stub's link
- * keeps its position for a tag, so that no value of it comes twice: see queue_append_stub(). */
+/* Appends a chain to the node that `tail` names. Returns false if that is no longer the last.
+ *
+ * The stub's link keeps its position as its tag, in place of a hint, because queue_append_stub()
+ * relies on its never having the same value twice. */
 static bool queue_append(struct queue *queue, uint64_t tail, const node_id *ids, size_t count)
 {
     uint32_t position = link_tag(tail);
     uint32_t tag = link_id(tail) == STUB ? position : ids[MIN_OF(HINT_DISTANCE, count) - 1];
-    if (!link_swap(link_of(queue, link_id(tail)), link_make(END, position), link_make(ids[0], tag)))
+    if (!link_cas(link_of(queue, link_id(tail)), link_make(END, position), link_make(ids[0], tag)))
         return false;
-    link_swap(&queue->tail, tail, link_make(ids[count - 1], position + (uint32_t)count));
+    /* This fails only if another thread has begun to move the tail along the chain for us. */
+    link_cas(&queue->tail, tail, link_make(ids[count - 1], position + (uint32_t)count));
     return true;
 }
 
@@ -87,6 +149,8 @@ void queue_push(struct queue *queue, const node_id *ids, size_t count)
 {
     if (count == 0)
         return;
+    for (size_t i = 0; i < count; i++)
+        assert(ids[i] >= NODE_FIRST);
     /* Relaxed, here and below: the chain is private until queue_append() releases it. */
     struct queue_node *nodes = queue->nodes;
     size_t last = count - 1;
@@ -96,7 +160,7 @@ void queue_push(struct queue *queue, const node_id *ids, size_t count)
 
     for (;;) {
         uint64_t tail = link_read(&queue->tail);
-        if (!queue_ends_at(queue, tail))
+        if (!queue_check_tail(queue, tail))
             continue;
         store_relaxed(&nodes[ids[last]].link, link_make(END, link_tag(tail) + (uint32_t)count));
         if (queue_append(queue, tail, ids, count))
@@ -104,36 +168,43 @@ void queue_push(struct queue *queue, const node_id *ids, size_t count)
     }
 }
 
-/* Tries to give a successor to the only node, which both head and tail named as `only`.
+/* Tries to append the stub to the only node, which both head and tail named as `only`.
  *
- * Nobody owns the stub, or a sleeping owner would block the rest. Any number of threads may prepare
- * its link, by a swap: if the node is still the last after the old link was read, the stub was not
- * in the queue then, and if it has entered since, its link has changed for good. */
+ * The stub's link must first be set to {END, its new position}. No thread may reserve the stub for
+ * that, or its sleep would block all pops. So several may set the link at once, and the danger is a
+ * late one: by the time that it writes END, another has appended the stub and nodes have been
+ * pushed behind it, which would be cut off.
+ *
+ * Hence the three steps. Read the link; check that the node is still the last, which shows that the
+ * stub was not in the queue when the link was read; and set the link by a CAS from what was read.
+ * If the stub has gained a successor since, its link has changed, and it never returns to an old
+ * value because its tag only rises. So the late CAS fails. */
 static void queue_append_stub(struct queue *queue, uint64_t only)
 {
     uint64_t old = link_read(&queue->stub_link);
-    if (queue_ends_at(queue, only) &&
-        link_swap(&queue->stub_link, old, link_make(END, link_tag(only) + 1)))
+    if (queue_check_tail(queue, only) &&
+        link_cas(&queue->stub_link, old, link_make(END, link_tag(only) + 1)))
         queue_append(queue, only, &(node_id){STUB}, 1);
 }
 
 size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t mark, size_t wanted)
 {
+    assert(most > 0 && wanted > 0);
     struct queue_node *nodes = queue->nodes;
     for (;;) {
-        /* In this order, so that the tail is not behind the head. The head never passes it. */
+        /* The head is read first. Both only advance, so this tail cannot be behind this head. */
         uint64_t head = link_read(&queue->head);
         uint64_t tail = link_read(&queue->tail);
         if (head == tail) {
             if (link_id(head) != STUB)
                 queue_append_stub(queue, head);
-            else if (queue_ends_at(queue, tail))
+            else if (queue_check_tail(queue, tail))
                 return 0;
             continue;
         }
 
-        /* Relaxed: the tail's acquire covers every link before it. If another thread pops first,
-         * the walk may stray through any nodes, but then the swap fails. */
+        /* Relaxed: the acquire of the tail has made every link before it visible. If another thread
+         * pops first, this walk may stray, but then its CAS fails (1 and 2 above). */
         node_id id = link_id(head);
         uint32_t position = link_tag(head);
         size_t count = 0, marked = 0;
@@ -152,7 +223,8 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
             }
         }
         prefetch_for_write(&nodes[id]);
-        if (link_swap(&queue->head, head, link_make(id, position)) && count > 0)
+        /* A walk that passed nothing but the stub has removed it, and starts again. */
+        if (link_cas(&queue->head, head, link_make(id, position)) && count > 0)
             return count;
     }
 }

@@ -1,32 +1,38 @@
-/* Static CLOCK, the paper's section 3.3: a circular array of node ids and a packed array of
- * reference bits, paid for in advance for as many items as the cache could ever hold. Inserts,
- * hits, removals and sweeps take no lock; a swap on an item's slot decides who owns it.
+/* Static CLOCK, the paper's section 3.3: a circular array of node ids (*slots*) and a packed array
+ * of reference bits, paid for in advance for as many items as the cache could ever hold. Hits,
+ * removals and sweeps take no lock, nor does an insert until its search reaches the end of the
+ * array. A removal and a sweep may race for an item; a compare-and-swap on its slot lets only one
+ * succeed.
  *
- * Memory passes between classes, so each has address space for its own worst case, and opens it a
- * page at a time. The first instance is charged for the worst case of the whole cache, and for
- * more only if the open slots of all classes together ever come to more. */
+ * Any class may come to have all of the memory, so each reserves address space for that case, and
+ * *opens* its slots a system page at a time. Charging every class for its worst case would waste
+ * most of -m. So the classes share an account, which is charged once for the worst case of the
+ * whole cache, and for more only if their open slots together ever come to more. */
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/random.h"
 #include "base/region.h"
 #include "base/spinlock.h"
-#include "policy/tally.h"
+#include "policy/counters.h"
+#include "policy/instance.h"
 #include "policy/types.h"
 
 /* What a slot holds, if not a node. */
 enum {
-    CLOSED = 0, /* beyond the extent, where a late insert must find no room */
+    /* Not open. An insert that still has an old, larger extent cannot take such a slot. */
+    CLOSED = 0,
     VACANT = 1,
 };
 
 enum {
     WORD_BITS = 64,
-    SAMPLES = 64,        /* of slots, to see how full the array is */
-    CROWDED = 56,        /* so many of them taken: open more, or searches get long */
-    RUN_SLOTS = 1024,    /* that a sweep takes from the hand at once */
-    SWEEP_STEPS = 4096,  /* nodes, after which the bits are ignored */
-    SWEEP_SLOTS = 65536, /* after which a sweep with any victim ends */
-    CLOSE_PAGES = 64,    /* in one slice of maintenance */
+    SAMPLES = 64,        /* slots that are sampled to see how full the array is */
+    CROWDED = 56,        /* with this many of them taken, searches get long: open more */
+    RUN_SLOTS = 1024,    /* the most slots that a sweep takes from the hand at once */
+    SWEEP_STEPS = 4096,  /* after this many nodes without a victim, bits are ignored */
+    SWEEP_SLOTS = 65536, /* after this many slots, a sweep that has any victim ends */
+    CLOSE_PAGES = 64,    /* the most pages that one call of maintain() closes */
 };
 
 #define NO_SLOT UINT32_MAX
@@ -36,9 +42,9 @@ struct slot_node {
     _Atomic uint32_t slot; /* stays after the node has left, as the first guess for the next time */
 };
 
-/* Of all classes together. */
+/* The memory of the slots of all classes together. It lives in the first instance. */
 struct account {
-    struct spinlock lock; /* also guards every change of an extent */
+    struct spinlock lock; /* guards this struct, and every change of a class's extent */
     size_t prepaid, open; /* slots */
     struct budget *budget;
 };
@@ -48,7 +54,7 @@ struct static_clock {
     struct slot_node *nodes;
     _Atomic node_id *slots;
     _Atomic uint64_t *bits;
-    _Atomic uint32_t extent; /* the open slots, which the hand goes round */
+    _Atomic uint32_t extent; /* the number of open slots, which the hand goes round */
     uint32_t capacity, page_slots;
     struct region slot_region, bit_region;
     struct account *account;
@@ -57,7 +63,7 @@ struct static_clock {
     _Alignas(CACHE_LINE) _Atomic uint32_t cursor; /* where the search for a vacant slot goes on */
     uint64_t random;                              /* under the account's lock */
     struct account own_account;
-    struct tally tally;
+    struct counters counters;
 };
 
 static int64_t account_bytes(const struct account *account)
@@ -66,9 +72,11 @@ static int64_t account_bytes(const struct account *account)
     return (int64_t)(slots * sizeof(node_id) + slots / 8);
 }
 
-/* Needs the account's lock. Relaxed: a thread with an old extent meets CLOSED slots at worst. */
+/* Relaxed: a thread that still uses the old extent finds CLOSED slots at worst, and skips them. */
 static void static_clock_set_extent(struct static_clock *clock, uint32_t extent)
 {
+    assert(spinlock_is_held(&clock->account->lock));
+    assert(extent <= clock->capacity);
     struct account *account = clock->account;
     int64_t before = account_bytes(account);
     account->open = account->open - load_relaxed(&clock->extent) + extent;
@@ -134,8 +142,9 @@ static void static_clock_set_bit(struct static_clock *clock, uint32_t slot, bool
         atomic_fetch_and_explicit(&clock->bits[slot / WORD_BITS], ~mask, memory_order_relaxed);
 }
 
-/* Acquire and release: whoever takes a node out of a slot follows the insert that put it there. */
-static bool static_clock_swap(struct static_clock *clock, uint32_t slot, node_id from, node_id to)
+/* Acquire and release: the thread that takes a node out of a slot sees all that the inserting
+ * thread wrote before it put the node there. */
+static bool static_clock_cas(struct static_clock *clock, uint32_t slot, node_id from, node_id to)
 {
     race_point();
     return load_relaxed(&clock->slots[slot]) == from &&
@@ -143,18 +152,18 @@ static bool static_clock_swap(struct static_clock *clock, uint32_t slot, node_id
                                                    memory_order_acq_rel, memory_order_relaxed);
 }
 
-/* The search has reached `extent`: opens another page, or starts again if there is room enough.
- * Returns false if the array is crowded and cannot grow. */
+/* The search for a vacant slot has reached `extent`. Opens another page if the array is crowded,
+ * and otherwise restarts the search. Returns false if the array is crowded and cannot grow. */
 static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
 {
-    bool hopeful = true;
+    bool has_room = true;
     spinlock_lock(&clock->account->lock);
     if (load_relaxed(&clock->extent) == extent) {
         unsigned taken = 0;
         for (unsigned i = 0; i < SAMPLES; i++)
             taken += load_relaxed(&clock->slots[random_below(&clock->random, extent)]) != VACANT;
-        hopeful = taken < CROWDED || extent < clock->capacity;
-        if (taken < CROWDED || !hopeful) {
+        has_room = taken < CROWDED || extent < clock->capacity;
+        if (taken < CROWDED || !has_room) {
             store_relaxed(&clock->cursor, 0);
         } else {
             for (uint32_t i = 0; i < clock->page_slots; i++)
@@ -163,19 +172,19 @@ static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
         }
     }
     spinlock_unlock(&clock->account->lock);
-    return hopeful;
+    return has_room;
 }
 
 /* Returns NO_SLOT only if the class holds far more than the machine has memory for. */
 static uint32_t static_clock_place(struct static_clock *clock, node_id id)
 {
     uint32_t slot = load_relaxed(&clock->nodes[id].slot);
-    if (slot < load_relaxed(&clock->extent) && static_clock_swap(clock, slot, VACANT, id))
+    if (slot < load_relaxed(&clock->extent) && static_clock_cas(clock, slot, VACANT, id))
         return slot;
     for (;;) {
         uint32_t extent = load_relaxed(&clock->extent);
         for (slot = load_relaxed(&clock->cursor); slot < extent; slot++) {
-            if (static_clock_swap(clock, slot, VACANT, id)) {
+            if (static_clock_cas(clock, slot, VACANT, id)) {
                 store_relaxed(&clock->cursor, slot + 1);
                 return slot;
             }
@@ -186,8 +195,9 @@ static uint32_t static_clock_place(struct static_clock *clock, node_id id)
     }
 }
 
-/* A victim's successor takes its slot, just behind the hand. An item that lands in the half turn
- * before a moving hand gets its bit set instead, or it might be the very next to go. */
+/* A new item usually takes its victim's slot, just behind the hand, and so has a whole lap in which
+ * to be hit. One that lands less than half a lap ahead of the hand could be the very next victim,
+ * so it starts with its bit set. That is not needed while the hand has yet to move. */
 static bool static_clock_insert(struct policy *policy, node_id node, uint64_t hash)
 {
     (void)hash;
@@ -223,11 +233,12 @@ static bool static_clock_remove(struct policy *policy, node_id node)
 {
     struct static_clock *clock = (struct static_clock *)policy;
     uint32_t slot = load_relaxed(&clock->nodes[node].slot);
-    return slot == NO_SLOT || static_clock_swap(clock, slot, node, VACANT);
+    return slot == NO_SLOT || static_clock_cas(clock, slot, node, VACANT);
 }
 
-/* Moves the hand over a run of slots with at most `wanted` likely victims, for this thread alone to
- * sweep. Relaxed: the hand shares out the work, and the slots decide who owns a node. */
+/* Moves the hand over a run of slots that holds at most `wanted` likely victims, for this thread to
+ * sweep. Relaxed: the hand only divides the work. If two runs overlap, the compare-and-swap on a
+ * slot still gives its node to one thread. */
 static uint32_t static_clock_take_run(struct static_clock *clock, uint32_t extent, size_t wanted,
                                       bool ignore_bits, uint32_t *start)
 {
@@ -263,22 +274,25 @@ static size_t static_clock_evict(struct policy *policy, node_id *victims, size_t
             steps++;
             if (!ignore_bits && static_clock_bit(clock, slot))
                 static_clock_set_bit(clock, slot, false);
-            else if (static_clock_swap(clock, slot, id, VACANT))
+            else if (static_clock_cas(clock, slot, id, VACANT))
                 victims[found++] = id;
         }
     }
-    tally_sweep(&clock->tally, steps, found);
+    counters_add_sweep(&clock->counters, steps, found);
     return found;
 }
 
-/* Closes the last page of slots if all are vacant. Needs the account's lock. */
+/* Closes the last page of slots if all are vacant. Inserts take no lock, so one could fill a slot
+ * just after we found it vacant, and its node would be lost with the page. Each slot is therefore
+ * closed by a compare-and-swap, and all are opened again if one fails. */
 static bool static_clock_close_page(struct static_clock *clock)
 {
+    assert(spinlock_is_held(&clock->account->lock));
     uint32_t extent = load_relaxed(&clock->extent);
     if (extent == 0)
         return false;
     uint32_t start = extent - clock->page_slots, slot = start;
-    while (slot < extent && static_clock_swap(clock, slot, VACANT, CLOSED))
+    while (slot < extent && static_clock_cas(clock, slot, VACANT, CLOSED))
         slot++;
     if (slot < extent) {
         while (slot > start)
@@ -305,7 +319,7 @@ static bool static_clock_maintain(struct policy *policy)
 static void static_clock_stats(const struct policy *policy, struct policy_stats *stats)
 {
     const struct static_clock *clock = (const struct static_clock *)policy;
-    tally_read(&clock->tally, stats);
+    counters_read(&clock->counters, stats);
     spinlock_lock(&clock->account->lock);
     stats->bytes = (uint64_t)account_bytes(&clock->own_account);
     spinlock_unlock(&clock->account->lock);

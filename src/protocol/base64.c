@@ -41,7 +41,7 @@ size_t base64_decode(char *out, const char *text, size_t length)
         if (value == FOREIGN)
             continue;
         if (digits++ / 4 * 3 > written)
-            continue; /* behind a padded group, digits only count */
+            continue; /* digits after a padded group are counted, but not decoded */
         padding += value == PADDING;
         group = group << 6 | value % PADDING;
         if (digits % 4)

@@ -148,7 +148,8 @@ static void take_fields(struct request *request, const char *extras, size_t extr
     }
 }
 
-/* There is no header that a reply could repeat. */
+/* A binary reply repeats the opcode and opaque of its request. Without a valid header there can be
+ * none, so the connection just closes. */
 static bool close_silently(struct input *input, struct request *request)
 {
     input->at = input->end;

@@ -1,5 +1,7 @@
 #include "protocol/keys.h"
 
+#include <assert.h>
+
 #include "protocol/line.h"
 
 static bool at_line_end(const char *at, const char *end)
@@ -15,7 +17,8 @@ static const char *skip_spaces(const char *at, const char *end)
     return at;
 }
 
-/* Leaves the line, whose end is at or, behind a NUL, beyond `at`. */
+/* Consumes the rest of the line from `at` on. If its end has not come yet, the parser goes on
+ * skipping in the next input. */
 static void leave_line(struct parser *parser, struct input *input, const char *at)
 {
     const char *newline = memchr(at, '\n', (size_t)(input->end - at));
@@ -25,6 +28,7 @@ static void leave_line(struct parser *parser, struct input *input, const char *a
 
 bool keys_take(struct parser *parser, struct input *input, struct request *request)
 {
+    assert(parser->state == PARSER_KEYS);
     const char *key = input->at, *end = input->end, *stop = scan_key(input, key);
     while (!at_line_end(stop, end) && *stop != ' ')
         stop = scan_key(input, stop + 1);
@@ -37,7 +41,8 @@ bool keys_take(struct parser *parser, struct input *input, struct request *reque
     return true;
 }
 
-/* Hops from space to space by nearly a longest key at a time. */
+/* Whether any key is too long. It need not visit each key: it jumps to the last space within one
+ * longest key, and a stretch of that length without a space is a key that is too long. */
 static bool has_long_key(const char *at, const char *end)
 {
     while (end - at > REQUEST_KEY_MAX) {
@@ -58,7 +63,9 @@ bool keys_begin(struct parser *parser, struct input *input, const char *keys,
     parser->scanned = 0;
     const char *newline = memchr(start + scanned, '\n', length - scanned);
 
-    /* The last byte of an unfinished line may be half of its end. A key may straddle two looks. */
+    /* The last byte of an unfinished line may be the \r of its end, so it is not checked yet. A key
+     * may have begun in the bytes that an earlier call checked, so the check overlaps those by one
+     * longest key. */
     const char *stop = newline ? newline - (newline[-1] == '\r') : start + length - 1;
     size_t overlap = REQUEST_KEY_MAX + 2;
     const char *unchecked = scanned > overlap ? MAX_OF(keys, start + scanned - overlap) : keys;

@@ -1,8 +1,9 @@
 /* The meta commands. Like memcached, each accepts every known flag and ignores those that mean
  * nothing to it. */
+#include "protocol/meta.h"
+
 #include "base/compiler.h"
 #include "protocol/base64.h"
-#include "protocol/line.h"
 
 enum {
     META_WORDS_MAX = LINE_WORDS_MAX - 1
@@ -12,7 +13,7 @@ enum flag_kind {
     FLAG_UNKNOWN,
     FLAG_PLAIN,
     FLAG_RETURNED, /* the reply has a flag of the same letter */
-    FLAG_SPECIAL,  /* take_special() knows more */
+    FLAG_SPECIAL,  /* take_special() handles it */
 };
 
 static const struct {
@@ -78,8 +79,9 @@ static enum status take_mode(struct word token, struct request *request)
     return STATUS_OK;
 }
 
-/* T and N. An item that mg or ma creates ends with the later of the two, and t reports the expiry
- * time as the flags to its left have made it. */
+/* The flags T and N. memcached applies flags from left to right. So an item that mg or ma creates
+ * gets the expiry time of whichever of the two comes last, and the flag t reports the time as the
+ * flags to its left have set it. */
 static bool take_exptime(char letter, struct word token, struct request *request)
 {
     int64_t exptime;

@@ -1,8 +1,11 @@
 #include "protocol/parser.h"
 
+#include <assert.h>
+
 #include "protocol/binary.h"
 #include "protocol/keys.h"
 #include "protocol/line.h"
+#include "protocol/text.h"
 
 /* Detects the protocol, or drops the rest of a refused request. Returns whether input is left. */
 static bool find_request(struct parser *parser, struct input *input)
@@ -22,7 +25,7 @@ static bool find_request(struct parser *parser, struct input *input)
     return input->at < input->end;
 }
 
-/* A get of one key needs no list. Whatever else begins like one goes the long way. */
+/* The fast path for "get KEY\r\n". Any other line that starts with "get " is parsed as a list. */
 static ALWAYS_INLINE bool parse_get(struct parser *parser, struct input *input,
                                     struct request *request)
 {
@@ -42,6 +45,7 @@ static ALWAYS_INLINE bool parse_get(struct parser *parser, struct input *input,
 
 inline bool parser_next(struct parser *parser, struct input *input, struct request *request)
 {
+    assert(input->begin <= input->at && input->at <= input->end);
     if (input->at == input->end)
         return false;
     if (parser->state == PARSER_KEYS) {

@@ -1,3 +1,5 @@
+#include <assert.h>
+
 #include "protocol/reply.h"
 
 static const char *const errors[STATUS_COUNT] = {
@@ -26,6 +28,7 @@ static const char *const errors[STATUS_COUNT] = {
 
 char *reply_error_line(char *out, enum status status)
 {
+    assert(status < STATUS_COUNT && errors[status]);
     out = stpcpy(out, errors[status]);
     return REPLY_PUT(out, "\r\n");
 }
@@ -56,7 +59,8 @@ static char *reply_success(char *out, const struct request *request, const struc
 
 char *reply_text(char *out, const struct request *request, const struct result *result)
 {
-    /* Errors too: a client that sent noreply would take one for the next command's reply. */
+    /* noreply also hides errors. The client reads nothing for this command, so it would take an
+     * error for the reply to its next one. */
     if (request->options & OPTION_QUIET)
         return out;
     switch (result->status) {

@@ -1,12 +1,15 @@
 /* The classic text commands. Where a line is wrong in two ways, memcached's order of checks decides
  * between ERROR, CLIENT_ERROR and silence. */
+#include "protocol/text.h"
+
 #include "protocol/keys.h"
 #include "protocol/line.h"
+#include "protocol/meta.h"
 
 struct text_command {
     char name[10];
     uint8_t length;
-    uint8_t least, most; /* words */
+    uint8_t least, most; /* how many words it takes, with its name */
     uint8_t command;
     uint8_t mode;
     uint32_t options;
@@ -60,7 +63,7 @@ static enum status take_argument(const struct line *line, struct request *reques
     const struct word *words = line->words;
     size_t count = line->count - (request->options & OPTION_QUIET ? 1 : 0);
     switch (request->command) {
-    case COMMAND_DELETE: /* a hold time of 0 is left from old versions */
+    case COMMAND_DELETE: /* old clients still send a hold time, which must be 0 */
         return count == 2 || (count == 3 && word_is(words[2], "0")) ? STATUS_OK : STATUS_BAD_DELETE;
     case COMMAND_ARITHMETIC:
         return word_to_u64(words[2], &request->delta) ? STATUS_OK : STATUS_BAD_DELTA;
@@ -98,7 +101,8 @@ enum {
     GAT = OPTION_WITH_VALUE | OPTION_TOUCH,
 };
 
-/* The most frequent first. */
+/* Searched in order, so the most frequent come first. parse_authentication() relies on "set" being
+ * the very first. */
 static const struct text_command commands[] = {
     {NAME("set"), 5, 6, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, parse_store},
     {NAME("mg"), 2, ANY, COMMAND_GET, 0, 0, meta_parse},
@@ -160,8 +164,10 @@ static ALWAYS_INLINE bool parse_command(const struct text_command *entry, struct
     return !entry->parse || entry->parse(parser, input, line, request);
 }
 
-/* Only a list of keys may go on beyond PARSER_LINE_MAX. Nothing says where the data behind any
- * other line that is refused unread would end, so that closes the connection. */
+/* Handles a line whose end has not come. Usually it waits for more. If the line is too long, or the
+ * owner has given up on it, a retrieval goes on to keys_begin(), which has a limit of its own. Any
+ * other line closes the connection: a value of unknown length may follow it, and would be read as
+ * commands. */
 static bool parse_unfinished(struct parser *parser, struct input *input, const struct line *line,
                              struct request *request)
 {
@@ -207,7 +213,8 @@ static bool parse_authentication(struct parser *parser, struct input *input,
     return true;
 }
 
-/* A line that does not begin with one of our commands as programs write it. */
+/* The rare lines: HTTP, anything before authentication, an empty line, a command in upper case, and
+ * commands that this module does not know. */
 static bool parse_unusual(struct parser *parser, struct input *input, const struct line *line,
                           struct request *request)
 {

@@ -17,7 +17,7 @@ enum {
     MAINTAIN_NANOS = 2000000
 };
 
-struct stage {
+struct shared {
     const struct policy_type *type;
     struct policy *policy;
     _Atomic node_id *node_of; /* by key */
@@ -26,14 +26,14 @@ struct stage {
     _Atomic bool over;
 };
 
-struct actor {
+struct worker {
     _Alignas(CACHE_LINE) pthread_t thread;
-    struct stage *stage;
+    struct shared *shared;
     const uint32_t *requests;
     size_t count, gets, hits;
     int64_t started, ended;
-    node_id spare[POLICY_BATCH_MAX], pending[POLICY_BATCH_MAX];
-    size_t spares, taken, waiting;
+    node_id victims[POLICY_BATCH_MAX], pending[POLICY_BATCH_MAX];
+    size_t victim_count, taken, pending_count;
 };
 
 /* Zeroed, and on huge pages where the system has them, like the daemon's nodes. */
@@ -58,91 +58,92 @@ static uint64_t hash_of(uint64_t key)
     return random_next(&key);
 }
 
-static void refill_spares(struct actor *actor)
+static void evict_batch(struct worker *worker)
 {
-    struct stage *stage = actor->stage;
-    if (actor->waiting > 0)
-        stage->type->commit(stage->policy, actor->pending, actor->waiting);
-    actor->waiting = actor->taken = 0;
+    struct shared *shared = worker->shared;
+    if (worker->pending_count > 0)
+        shared->type->commit(shared->policy, worker->pending, worker->pending_count);
+    worker->pending_count = worker->taken = 0;
     do
-        actor->spares = stage->type->evict(stage->policy, actor->spare, POLICY_BATCH_MAX);
-    while (actor->spares == 0);
-    for (size_t i = 0; i < actor->spares; i++) {
-        uint32_t key = stage->key_of[actor->spare[i]];
-        store_relaxed(&stage->node_of[key], NODE_NONE);
-        if (stage->type->evicted)
-            stage->type->evicted(stage->policy, actor->spare[i], hash_of(key));
+        worker->victim_count =
+            shared->type->evict(shared->policy, worker->victims, POLICY_BATCH_MAX);
+    while (worker->victim_count == 0);
+    for (size_t i = 0; i < worker->victim_count; i++) {
+        uint32_t key = shared->key_of[worker->victims[i]];
+        store_relaxed(&shared->node_of[key], NODE_NONE);
+        if (shared->type->evicted)
+            shared->type->evicted(shared->policy, worker->victims[i], hash_of(key));
     }
 }
 
-static void add(struct actor *actor, uint32_t key)
+static void add(struct worker *worker, uint32_t key)
 {
-    struct stage *stage = actor->stage;
-    if (actor->taken == actor->spares)
-        refill_spares(actor);
-    node_id node = actor->spare[actor->taken], none = NODE_NONE;
-    if (!atomic_compare_exchange_strong(&stage->node_of[key], &none, node))
+    struct shared *shared = worker->shared;
+    if (worker->taken == worker->victim_count)
+        evict_batch(worker);
+    node_id node = worker->victims[worker->taken], none = NODE_NONE;
+    if (!atomic_compare_exchange_strong(&shared->node_of[key], &none, node))
         return;
-    actor->taken++;
-    stage->key_of[node] = key;
-    if (stage->type->insert(stage->policy, node, hash_of(key)))
-        actor->pending[actor->waiting++] = node;
+    worker->taken++;
+    shared->key_of[node] = key;
+    if (shared->type->insert(shared->policy, node, hash_of(key)))
+        worker->pending[worker->pending_count++] = node;
 }
 
-static void *act(void *argument)
+static void *run_requests(void *argument)
 {
-    struct actor *actor = argument;
-    struct stage *stage = actor->stage;
-    pthread_barrier_wait(&stage->start);
-    actor->started = clock_precise();
-    for (size_t i = 0; i < actor->count; i++) {
-        uint32_t request = actor->requests[i], key = request & ~IS_ADD;
-        node_id node = load_relaxed(&stage->node_of[key]);
-        actor->gets += !(request & IS_ADD);
+    struct worker *worker = argument;
+    struct shared *shared = worker->shared;
+    pthread_barrier_wait(&shared->start);
+    worker->started = clock_precise();
+    for (size_t i = 0; i < worker->count; i++) {
+        uint32_t request = worker->requests[i], key = request & ~IS_ADD;
+        node_id node = load_relaxed(&shared->node_of[key]);
+        worker->gets += !(request & IS_ADD);
         if (node && !(request & IS_ADD)) {
-            stage->type->hit(stage->policy, node);
-            actor->hits++;
+            shared->type->hit(shared->policy, node);
+            worker->hits++;
         } else if (!node && request & IS_ADD) {
-            add(actor, key);
+            add(worker, key);
         }
     }
-    actor->ended = clock_precise();
+    worker->ended = clock_precise();
     return NULL;
 }
 
-/* The same with the look-ups done beforehand, so that only the hits are timed. */
-static void *act_on_nodes(void *argument)
+/* Like run_requests(), but the requests are node ids, so that only the hits are timed. */
+static void *run_hits(void *argument)
 {
-    struct actor *actor = argument;
-    struct stage *stage = actor->stage;
-    pthread_barrier_wait(&stage->start);
-    actor->started = clock_precise();
-    for (size_t i = 0; i < actor->count; i++)
-        stage->type->hit(stage->policy, actor->requests[i]);
-    actor->ended = clock_precise();
-    actor->gets = actor->hits = actor->count;
+    struct worker *worker = argument;
+    struct shared *shared = worker->shared;
+    pthread_barrier_wait(&shared->start);
+    worker->started = clock_precise();
+    for (size_t i = 0; i < worker->count; i++)
+        shared->type->hit(shared->policy, worker->requests[i]);
+    worker->ended = clock_precise();
+    worker->gets = worker->hits = worker->count;
     return NULL;
 }
 
 static void *maintain(void *argument)
 {
-    struct stage *stage = argument;
-    while (stage->type->maintain && !stage->over) {
-        stage->type->maintain(stage->policy);
+    struct shared *shared = argument;
+    while (shared->type->maintain && !shared->over) {
+        shared->type->maintain(shared->policy);
         nanosleep(&(struct timespec){.tv_nsec = MAINTAIN_NANOS}, NULL);
     }
     return NULL;
 }
 
 /* Fills the policy with the lowest keys, the popular ones under Zipf, in random order. */
-static void set_stage(struct stage *stage, const struct bench *bench, size_t items)
+static void set_stage(struct shared *shared, const struct bench *bench, size_t items)
 {
     static struct budget budget;
-    stage->type = bench->policy;
-    stage->node_of = map_array(MAX_OF(bench->keys, items), sizeof *stage->node_of);
-    stage->key_of = map_array(NODE_FIRST + items, sizeof *stage->key_of);
-    stage->policy = bench_need(stage->type->create(&(struct policy_config){
-        .nodes = map_array(NODE_FIRST + items, stage->type->node_size),
+    shared->type = bench->policy;
+    shared->node_of = map_array(MAX_OF(bench->keys, items), sizeof *shared->node_of);
+    shared->key_of = map_array(NODE_FIRST + items, sizeof *shared->key_of);
+    shared->policy = bench_need(shared->type->create(&(struct policy_config){
+        .nodes = map_array(NODE_FIRST + items, shared->type->node_size),
         .instance = 1,
         .max_items = items,
         .max_items_total = items,
@@ -150,7 +151,7 @@ static void set_stage(struct stage *stage, const struct bench *bench, size_t ite
         .clock_max = UINT8_MAX,
         .budget = &budget,
     }));
-    uint32_t *keys = stage->key_of + NODE_FIRST;
+    uint32_t *keys = shared->key_of + NODE_FIRST;
     uint64_t random = ~bench->seed;
     for (uint32_t key = 0; key < items; key++) {
         size_t place = random_below(&random, key + 1);
@@ -158,9 +159,9 @@ static void set_stage(struct stage *stage, const struct bench *bench, size_t ite
         keys[place] = key;
     }
     for (node_id node = NODE_FIRST; node < NODE_FIRST + items; node++) {
-        store_relaxed(&stage->node_of[stage->key_of[node]], node);
-        if (stage->type->insert(stage->policy, node, hash_of(stage->key_of[node])))
-            stage->type->commit(stage->policy, &node, 1);
+        store_relaxed(&shared->node_of[shared->key_of[node]], node);
+        if (shared->type->insert(shared->policy, node, hash_of(shared->key_of[node])))
+            shared->type->commit(shared->policy, &node, 1);
     }
 }
 
@@ -171,36 +172,36 @@ static void start(pthread_t *thread, void *(*role)(void *), void *argument)
 
 static void perform(const struct bench *bench, size_t items, bool hits_only)
 {
-    static struct stage stage;
-    static struct actor actors[BENCH_THREADS_MAX];
-    set_stage(&stage, bench, items);
+    static struct shared shared;
+    static struct worker workers[BENCH_THREADS_MAX];
+    set_stage(&shared, bench, items);
     uint32_t *requests = map_array(bench->requests, sizeof *requests);
     uint64_t random = bench->seed;
     for (size_t i = 0; i < bench->requests; i++) {
         uint32_t key = popularity_sample(&bench->popularity, &random);
         bool is_add = random_below(&random, 100) >= BENCH_GET_PERCENT;
-        requests[i] = hits_only ? load_relaxed(&stage.node_of[key]) : key | (is_add ? IS_ADD : 0);
+        requests[i] = hits_only ? load_relaxed(&shared.node_of[key]) : key | (is_add ? IS_ADD : 0);
     }
 
     pthread_t cleaner;
     size_t share = bench->requests / bench->threads, gets = 0, hits = 0;
-    pthread_barrier_init(&stage.start, NULL, bench->threads + 1);
+    pthread_barrier_init(&shared.start, NULL, bench->threads + 1);
     for (size_t i = 0; i < bench->threads; i++) {
-        actors[i] =
-            (struct actor){.stage = &stage, .requests = requests + i * share, .count = share};
-        start(&actors[i].thread, hits_only ? act_on_nodes : act, &actors[i]);
+        workers[i] =
+            (struct worker){.shared = &shared, .requests = requests + i * share, .count = share};
+        start(&workers[i].thread, hits_only ? run_hits : run_requests, &workers[i]);
     }
-    start(&cleaner, maintain, &stage);
+    start(&cleaner, maintain, &shared);
     int64_t cpu = process_nanos(), started = INT64_MAX, ended = 0;
-    pthread_barrier_wait(&stage.start);
+    pthread_barrier_wait(&shared.start);
     for (size_t i = 0; i < bench->threads; i++) {
-        pthread_join(actors[i].thread, NULL);
-        started = MIN_OF(started, actors[i].started);
-        ended = MAX_OF(ended, actors[i].ended);
-        gets += actors[i].gets;
-        hits += actors[i].hits;
+        pthread_join(workers[i].thread, NULL);
+        started = MIN_OF(started, workers[i].started);
+        ended = MAX_OF(ended, workers[i].ended);
+        gets += workers[i].gets;
+        hits += workers[i].hits;
     }
-    stage.over = true;
+    shared.over = true;
     pthread_join(cleaner, NULL);
     double done = (double)(share * bench->threads);
     printf("{\"cpu_ns\": %.2f, \"millions_per_second\": %.2f, \"hit_ratio\": %.4f}\n",

@@ -1,7 +1,9 @@
-/* src/policy/queue.c, one step here for each atomic access there. Threads pop nodes and push them
- * back, so that every node is reused. An abstract FIFO changes at each successful swap that appends
- * or pops, and the real queue must agree with it. Every run must also end, even if any thread stops
- * for good: the queue is lock-free.
+/* A model of src/policy/queue.c, with one step for each atomic access there. Threads pop nodes and
+ * push them back, so that every node is reused. An abstract FIFO changes at each compare-and-swap
+ * that appends or pops, and the real queue must agree with it. Every run must also end, even if any
+ * thread stops for good: the queue is lock-free.
+ *
+ * Each WITHOUT_ macro takes out one guard, and t/model/run requires that the model then fails.
  *
  * Left out: weak memory, positions that wrap, a second queue on the same nodes, marks. */
 
@@ -58,13 +60,14 @@ inline swap_tail(expected, desired)
     queue_tail = (same_tail(queue_tail, expected) -> desired : queue_tail)
 }
 
-/* With `answers`, the caller will answer that the queue was empty when the link was read. */
-inline queue_ends_at(answers)
+/* `reports_empty` says that the caller will report an empty queue if the check succeeds. The
+ * abstract queue must then be empty at the moment when the link is read. */
+inline queue_check_tail(reports_empty)
 {
     d_step {
         next = links[link_id(tail)];
         ok = same_link(next, link_make(END, link_tag(tail)));
-        assert(!(ok && answers) || length == 0);
+        assert(!(ok && reports_empty) || length == 0);
         next = (ok -> 0 : link_id(next))
     }
     if
@@ -102,7 +105,7 @@ inline queue_push()
     fi;
     do
     ::  tail = queue_tail;
-        queue_ends_at(false);
+        queue_check_tail(false);
         if
         :: ok ->
             links[ids[count - 1]] = link_make(END, link_tag(tail) + count);
@@ -119,7 +122,7 @@ inline queue_push()
 inline queue_append_stub()
 {
     old = links[STUB];
-    queue_ends_at(false);
+    queue_check_tail(false);
     if
     :: ok ->
         d_step {
@@ -135,7 +138,7 @@ inline queue_append_stub()
     fi
 }
 
-inline forget_hand()
+inline clear_batch()
 {
     count = 0; ids[0] = 0; ids[1] = 0
 }
@@ -153,7 +156,7 @@ inline swap_head()
             }
             fifo[length] = 0
         }
-    :: else -> forget_hand()
+    :: else -> clear_batch()
     fi;
     head = 0; tail = 0; id = 0; position = 0; i = 0; j = 0
 }
@@ -166,7 +169,7 @@ inline queue_pop()
         if
         :: head == tail && link_id(head) != STUB -> head = 0; queue_append_stub()
         :: head == tail && link_id(head) == STUB ->
-            queue_ends_at(true);
+            queue_check_tail(true);
             if
             :: ok -> break
             :: else
@@ -230,7 +233,7 @@ proctype thread()
             queue_push()
         :: else
         fi;
-        atomic { forget_hand(); most = 0; head = 0; tail = 0; ok = false }
+        atomic { clear_batch(); most = 0; head = 0; tail = 0; ok = false }
     :: else -> break
     od;
     atomic {

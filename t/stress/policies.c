@@ -1,8 +1,9 @@
 /* Every call of every policy at once, on two instances that pass nodes between them. A lock for
- * each node stands for the cache's shard lock, and guards the truth about who owns the node. */
+ * each node stands for the cache's shard lock, and guards the test's own record of who owns the
+ * node. */
 #include "base/random.h"
 #include "base/spinlock.h"
-#include "stress/crowd.h"
+#include "stress/threads.h"
 #include "unit/policy/rig.h"
 
 enum {
@@ -10,10 +11,10 @@ enum {
     PENDING_MAX = 4,
 };
 
-enum truth {
-    OURS,
-    HELD,
-    TAKEN, /* remove() or renew() failed: a thread must come with it as a victim */
+enum owner {
+    CACHE,
+    POLICY,
+    EVICTOR, /* remove() or renew() failed, so some evict() must be about to return it */
 };
 
 static const size_t node_counts[] = {3, 40, NODES_MAX};
@@ -21,8 +22,8 @@ static struct rig rig;
 
 static struct chunk {
     struct spinlock lock;
-    enum truth truth;
-    unsigned side; /* the instance that had it last */
+    enum owner owner;
+    unsigned which; /* the instance that had it last */
 } chunks[NODES_MAX];
 
 static _Thread_local struct {
@@ -30,62 +31,62 @@ static _Thread_local struct {
     size_t count;
 } pending[2];
 
-static _Atomic uint64_t victims_seen, crossings;
+static _Atomic uint64_t victims_seen, instance_changes;
 
-static struct policy *instance(unsigned side)
+static struct policy *instance(unsigned which)
 {
-    return side ? rig.other : rig.policy;
+    return which ? rig.other : rig.policy;
 }
 
 static void commit_all(unsigned thread)
 {
     (void)thread;
-    for (unsigned side = 0; side < 2; side++) {
-        if (pending[side].count > 0)
-            rig.type->commit(instance(side), pending[side].ids, pending[side].count);
-        pending[side].count = 0;
+    for (unsigned which = 0; which < 2; which++) {
+        if (pending[which].count > 0)
+            rig.type->commit(instance(which), pending[which].ids, pending[which].count);
+        pending[which].count = 0;
     }
 }
 
 static void insert(struct chunk *chunk, node_id id, uint64_t *random)
 {
-    if (random_below(random, 3) == 0 && rig_is_idle(instance(chunk->side), id)) {
+    if (random_below(random, 3) == 0 && rig_is_idle(instance(chunk->which), id)) {
         if (random_below(random, 2))
             rig_zero(&rig, id);
-        chunk->side ^= 1;
-        atomic_fetch_add_explicit(&crossings, 1, memory_order_relaxed);
+        chunk->which ^= 1;
+        atomic_fetch_add_explicit(&instance_changes, 1, memory_order_relaxed);
     }
-    chunk->truth = HELD;
-    if (rig.type->insert(instance(chunk->side), id, rig_hash(random_below(random, 2 * rig.items))))
-        pending[chunk->side].ids[pending[chunk->side].count++] = id;
+    chunk->owner = POLICY;
+    if (rig.type->insert(instance(chunk->which), id, rig_hash(random_below(random, 2 * rig.items))))
+        pending[chunk->which].ids[pending[chunk->which].count++] = id;
 }
 
 static void write_node(size_t index, uint64_t *random)
 {
     struct chunk *chunk = &chunks[index];
     spinlock_lock(&chunk->lock);
-    struct policy *policy = instance(chunk->side);
-    if (chunk->truth == OURS)
+    struct policy *policy = instance(chunk->which);
+    if (chunk->owner == CACHE)
         insert(chunk, rig_node(index), random);
-    else if (chunk->truth == TAKEN)
+    else if (chunk->owner == EVICTOR)
         require(!rig.type->renew(policy, rig_node(index)));
     else if (random_below(random, 2))
-        chunk->truth = rig.type->renew(policy, rig_node(index)) ? HELD : TAKEN;
+        chunk->owner = rig.type->renew(policy, rig_node(index)) ? POLICY : EVICTOR;
     else
-        chunk->truth = rig.type->remove(policy, rig_node(index)) ? OURS : TAKEN;
+        chunk->owner = rig.type->remove(policy, rig_node(index)) ? CACHE : EVICTOR;
     spinlock_unlock(&chunk->lock);
 }
 
-static void receive(unsigned side, const node_id *victims, size_t count)
+static void receive(unsigned which, const node_id *victims, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
         require(victims[i] >= NODE_FIRST && victims[i] < rig_node(rig.items));
         struct chunk *chunk = &chunks[victims[i] - NODE_FIRST];
         spinlock_lock(&chunk->lock);
-        require(chunk->truth != OURS && chunk->side == side);
+        require(chunk->owner != CACHE && chunk->which == which);
         if (rig.type->evicted)
-            rig.type->evicted(instance(side), victims[i], rig_hash(victims[i]));
-        chunk->truth = OURS;
+            rig.type->evicted(instance(which), victims[i], rig_hash(victims[i]));
+        chunk->owner = CACHE;
         spinlock_unlock(&chunk->lock);
     }
     atomic_fetch_add_explicit(&victims_seen, count, memory_order_relaxed);
@@ -93,21 +94,21 @@ static void receive(unsigned side, const node_id *victims, size_t count)
 
 static void any_call(unsigned thread, uint64_t *random)
 {
-    unsigned side = random_below(random, 2), choice = random_below(random, 100);
+    unsigned which = random_below(random, 2), choice = random_below(random, 100);
     size_t index = random_below(random, rig.items);
     node_id victims[4];
     if (choice < 50)
         write_node(index, random);
     else if (choice < 85)
-        rig.type->hit(instance(side), rig_node(index));
+        rig.type->hit(instance(which), rig_node(index));
     else if (choice < 91)
-        receive(side, victims, rig.type->evict(instance(side), victims, 1 + index % 4));
+        receive(which, victims, rig.type->evict(instance(which), victims, 1 + index % 4));
     else if (choice < 93 && rig.type->purge)
-        rig.type->purge(instance(side), 1 + index % 50);
-    else if (choice < 95 && rig.type->maintain && thread == CROWD_THREADS - 1)
-        rig.type->maintain(instance(side));
+        rig.type->purge(instance(which), 1 + index % 50);
+    else if (choice < 95 && rig.type->maintain && thread == THREADS_COUNT - 1)
+        rig.type->maintain(instance(which));
     else if (choice == 95)
-        require(rig_stats(instance(side)).bytes < 1 << 20);
+        require(rig_stats(instance(which)).bytes < 1 << 20);
     if (choice > 90 || MAX_OF(pending[0].count, pending[1].count) == PENDING_MAX)
         commit_all(thread);
 }
@@ -117,26 +118,27 @@ START_TEST(every_node_has_one_owner_at_all_times)
     rig_open(&rig, policy_types[_i / COUNT_OF(node_counts)],
              node_counts[_i % COUNT_OF(node_counts)], 3);
     memset(chunks, 0, sizeof chunks);
-    victims_seen = crossings = 0;
-    crowd_run(10000, any_call, commit_all);
+    victims_seen = instance_changes = 0;
+    threads_run(10000, any_call, commit_all);
+    /* The run must have had evictions and changes of instance, or it has shown nothing. */
     ck_assert_uint_gt(victims_seen, 0);
-    ck_assert_uint_gt(crossings, 0);
+    ck_assert_uint_gt(instance_changes, 0);
 
     size_t dead_nodes = 0;
     for (size_t i = 0; i < rig.items; i++) {
-        require(chunks[i].truth != TAKEN);
+        require(chunks[i].owner != EVICTOR);
         dead_nodes +=
-            chunks[i].truth == OURS && !rig_is_idle(instance(chunks[i].side), rig_node(i));
+            chunks[i].owner == CACHE && !rig_is_idle(instance(chunks[i].which), rig_node(i));
     }
     ck_assert_uint_eq(rig_stats(rig.policy).dead_nodes + rig_stats(rig.other).dead_nodes,
                       dead_nodes);
 
     node_id victims[POLICY_BATCH_MAX];
-    for (unsigned side = 0; side < 2; side++)
-        for (size_t count; (count = rig_evict(instance(side), victims, POLICY_BATCH_MAX));)
-            receive(side, victims, count);
+    for (unsigned which = 0; which < 2; which++)
+        for (size_t count; (count = rig_evict(instance(which), victims, POLICY_BATCH_MAX));)
+            receive(which, victims, count);
     for (size_t i = 0; i < rig.items; i++)
-        require(chunks[i].truth == OURS && rig_is_idle(instance(chunks[i].side), rig_node(i)));
+        require(chunks[i].owner == CACHE && rig_is_idle(instance(chunks[i].which), rig_node(i)));
     ck_assert_uint_eq(rig_stats(rig.policy).victims + rig_stats(rig.other).victims, victims_seen);
     rig_close(&rig);
 }

@@ -2,7 +2,7 @@
 #include "policy/queue.h"
 
 #include "base/random.h"
-#include "stress/crowd.h"
+#include "stress/threads.h"
 #include "unit/policy/rig.h"
 
 enum {
@@ -14,7 +14,7 @@ enum {
 static const size_t node_counts[] = {1, 2, 3, 5, NODES_MAX};
 static struct queue_node nodes[NODE_FIRST + NODES_MAX];
 static struct queue queues[QUEUES];
-static _Atomic bool in_hand[NODE_FIRST + NODES_MAX];
+static _Atomic bool is_popped[NODE_FIRST + NODES_MAX];
 
 /* Written before a push and read after the pop, with nothing but the queue to order the two. */
 static struct {
@@ -22,14 +22,14 @@ static struct {
     uint64_t serial;
 } labels[NODE_FIRST + NODES_MAX];
 
-static _Thread_local uint64_t pushes, latest[QUEUES][CROWD_THREADS];
+static _Thread_local uint64_t pushes, latest[QUEUES][THREADS_COUNT];
 
 static size_t take(unsigned queue, node_id *ids, size_t most)
 {
     size_t count = queue_pop(&queues[queue], ids, most);
     for (size_t i = 0; i < count; i++) {
         require(ids[i] >= NODE_FIRST && ids[i] < COUNT_OF(nodes));
-        require(!atomic_exchange_explicit(&in_hand[ids[i]], true, memory_order_relaxed));
+        require(!atomic_exchange_explicit(&is_popped[ids[i]], true, memory_order_relaxed));
         require(labels[ids[i]].queue == queue);
         /* One thread's nodes come out in the order in which it put them in. */
         uint64_t *serial = &latest[queue][labels[ids[i]].pusher];
@@ -50,7 +50,7 @@ static void pass_nodes_on(unsigned thread, uint64_t *random)
         labels[ids[i]].queue = queue;
         labels[ids[i]].pusher = thread;
         labels[ids[i]].serial = ++pushes;
-        store_relaxed(&in_hand[ids[i]], false);
+        store_relaxed(&is_popped[ids[i]], false);
     }
     queue_push(&queues[queue], ids, count);
 }
@@ -62,7 +62,7 @@ static void start_with(size_t count)
     for (unsigned i = 0; i < QUEUES; i++)
         queue_init(&queues[i], nodes, i);
     for (size_t i = 0; i < count; i++) {
-        in_hand[rig_node(i)] = false;
+        is_popped[rig_node(i)] = false;
         queue_push(&queues[0], &(node_id){rig_node(i)}, 1);
     }
 }
@@ -80,12 +80,12 @@ static size_t take_all(void)
 START_TEST(no_node_is_lost_doubled_or_out_of_order)
 {
     start_with(node_counts[_i]);
-    crowd_run(40000, pass_nodes_on, NULL);
+    threads_run(40000, pass_nodes_on, NULL);
     ck_assert_uint_eq(take_all(), node_counts[_i]);
 }
 END_TEST
 
-static void turn_by_one(unsigned thread, uint64_t *random)
+static void pop_and_push_one(unsigned thread, uint64_t *random)
 {
     (void)thread;
     (void)random;
@@ -96,9 +96,9 @@ static void turn_by_one(unsigned thread, uint64_t *random)
 
 START_TEST(with_a_node_for_each_thread_none_finds_it_empty)
 {
-    start_with(CROWD_THREADS);
-    crowd_run(20000, turn_by_one, NULL);
-    ck_assert_uint_eq(take_all(), CROWD_THREADS);
+    start_with(THREADS_COUNT);
+    threads_run(20000, pop_and_push_one, NULL);
+    ck_assert_uint_eq(take_all(), THREADS_COUNT);
 }
 END_TEST
 

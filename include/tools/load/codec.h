@@ -8,7 +8,7 @@ enum {
     CODEC_OVERHEAD_MAX = 96 /* bytes of a command beside its key and value */
 };
 
-/* The place of a key in its get. */
+/* The position of a key in its get. A key in the middle has neither bit. */
 enum {
     CODEC_FIRST = 1,
     CODEC_LAST = 2,
@@ -26,18 +26,18 @@ enum reply_kind {
 };
 
 struct reply {
-    size_t length;     /* of all of it */
+    size_t length;     /* of the whole reply, in bytes */
     struct span key;   /* of a value in a list */
     struct span value; /* or the words of an error, or the garbage */
 };
 
 struct codec {
     const char *name;
-    /* A get is answered by a list of its hits, with their keys, and an end. Unless this is set, a
-     * get of one key is answered by a value or a miss instead. */
+    /* Whether every get is answered by a list: its hits, with their keys, and an end. Otherwise
+     * only a multi-get is, and a get of one key is answered by a value or a miss. */
     bool always_lists;
     /* Returns the end of what it wrote. */
-    char *(*encode)(char *out, const struct request *request, unsigned place);
+    char *(*encode)(char *out, const struct request *request, unsigned position);
     enum reply_kind (*decode)(struct span input, struct reply *reply);
 };
 

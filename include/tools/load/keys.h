@@ -21,9 +21,10 @@ void keys_close(struct keys *keys);
 /* Fills `out`, which has LOAD_KEY_MAX bytes, and returns the length. */
 size_t keys_get(const struct keys *keys, uint64_t number, char *out);
 
-/* One a line; "-" is standard output. */
+/* Writes the keys to a file, one a line; "-" is standard output. */
 bool keys_write(const struct keys *keys, const char *path, struct fault *fault);
 
-/* Likewise, for a trace's key. One that the protocols cannot carry is replaced by its hash, and a
- * stand-in is padded to the size of the real key. */
+/* As keys_get(), for the key of a trace's request. A key that the protocols cannot carry is
+ * replaced by its hash. If the trace has an id in place of the real key, that is padded to the real
+ * key's size. */
 size_t keys_from_trace(const struct trace_request *request, char *out);

@@ -17,7 +17,7 @@ enum phase {
 struct request {
     uint64_t hash;
     uint32_t value_size; /* for a get, of the value that would be stored */
-    uint32_t expires;    /* as the protocols count */
+    uint32_t expires;    /* the exptime, as it is sent */
     enum trace_op op;
     size_t key_length;
     char key[LOAD_KEY_MAX];
@@ -30,7 +30,7 @@ struct stream {
     struct popularity popularity;
     int64_t unix_time;
 
-    pthread_mutex_t lock; /* of the trace */
+    pthread_mutex_t lock; /* guards the trace, `ended` and `fault` */
     int fd;
     struct trace *trace;
     bool ended;
@@ -43,7 +43,7 @@ bool stream_open(struct stream *stream, const struct settings *settings, const _
                  struct fault *fault);
 void stream_close(struct stream *stream);
 
-/* The state of a random generator for one thing in a phase. */
+/* Seeds a random generator from the run's seed, the phase and a number, such as a request's. */
 uint64_t stream_random(const struct stream *stream, enum phase phase, uint64_t number);
 
 /* Makes a request from its number, and leaves `*random` for more keys of it. False at the trace's

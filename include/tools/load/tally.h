@@ -41,7 +41,7 @@ enum {
     HISTOGRAM_BUCKETS = (HISTOGRAM_TOP_BIT - HISTOGRAM_FINE_BITS + 1) << HISTOGRAM_FINE_BITS,
 };
 
-/* Of nanoseconds. Zero is empty. */
+/* Durations in nanoseconds. A zeroed struct is empty. */
 struct histogram {
     uint64_t count, max;
     double sum;
@@ -52,7 +52,7 @@ struct tally {
     _Atomic uint64_t counters[COUNTERS];
     int64_t started, ended; /* clock_precise(); 0 if the phase never ran */
     double cpu_seconds;
-    struct fault complaint; /* about the first error or wrong value */
+    struct fault first_error; /* about the first error or wrong value */
     struct histogram timings[TIMINGS];
 };
 

@@ -1,7 +1,7 @@
-/* A thread's share of the connections, and the event loop that drives them through one phase. */
+/* One thread's connections, and the state that outlasts a phase. */
 #pragma once
 
-#include "tools/load/conversation.h"
+#include "tools/load/client.h"
 #include "tools/load/transport.h"
 
 enum {
@@ -9,7 +9,7 @@ enum {
 };
 
 /* What all workers share. */
-struct crew {
+struct worker_shared {
     const struct settings *settings;
     struct stream *stream;
     enum phase phase;
@@ -19,32 +19,30 @@ struct crew {
 };
 
 struct connection {
-    struct conversation conversation;
+    struct client client;
     struct transport transport;
-    size_t sent;       /* of the output */
-    int64_t last_sign; /* of life from the server, while it owes an answer */
-    struct connection *next_open;
-    bool listed_open, listed_dirty, blocked;
+    size_t sent;           /* of the output */
+    int64_t last_activity; /* when the server last read or wrote, while it owes a reply */
+    struct connection *next_ready;
+    bool listed_ready, listed_dirty; /* in the loop's lists of those names */
+    bool blocked;                    /* the socket took only part of the output */
 };
 
 struct worker {
-    struct crew *crew;
+    struct worker_shared *shared;
     unsigned number;
     struct connection *connections;
     size_t connection_count;
     int epoll;
-    struct manner manner;
+    struct client_config config;
     struct fault fault;
     struct tally tally; /* of the current phase; the caller zeroes it */
 };
 
 /* Makes the worker's connections. Close it even if this fails. */
-bool worker_open(struct worker *worker, struct crew *crew, unsigned number,
+bool worker_open(struct worker *worker, struct worker_shared *shared, unsigned number,
                  struct endpoint *endpoint);
 void worker_close(struct worker *worker);
 
 /* Has epoll report input, and room for output while the connection is blocked. */
 bool worker_watch(struct worker *worker, struct connection *connection, int how);
-
-/* A thread's main function, for a struct worker. */
-void *worker_run(void *context);

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <stdio.h>
-
 #include "tools/sim/model.h"
 
 /* A curve is a policy (with one growth factor) at each of the sizes, which rise. */
@@ -24,6 +22,3 @@ static inline double run_miss_ratio(const struct run *run)
 /* The table and the recommendation. */
 void report_table(const struct results *results);
 void report_csv(const struct results *results);
-
-/* Miss-ratio curves as SVG. */
-void plot_write(const struct results *results, FILE *out);

@@ -7,7 +7,7 @@
 struct runner {
     const struct settings *settings;
     int fd;           /* of the trace; -1 for a synthetic stream */
-    bool read_before; /* what there is to say about the trace has been said */
+    bool read_before; /* so notes on the trace's format are not logged again */
 };
 
 /* Copies a pipe to a temporary file that has no name, so that it can be read again. */

@@ -1,4 +1,4 @@
-/* Why something failed, in words for the user. Zero is no fault. */
+/* Why something failed, in words for the user. A zeroed struct is no fault. */
 #pragma once
 
 #include <stdbool.h>
@@ -12,7 +12,7 @@ struct fault {
 /* Keeps the first cause, since later ones are usually its consequences. */
 void fault_record(struct fault *fault, const char *format, ...) PRINTF_LIKE(2);
 
-/* Records, and is false: `return fault_set(...)`. */
+/* Records a fault and evaluates to false: `return fault_set(...)`. */
 #define fault_set(...) (fault_record(__VA_ARGS__), fault_failure())
 
 static inline bool fault_failure(void)

@@ -30,8 +30,8 @@ void text_close(struct text *text);
 /* False at the end and on a fault. The line lasts until the next call. */
 bool text_next(struct text *text, struct line *line);
 
-/* Shows up to `most` of the coming lines without taking them; none only at the end or a fault.
- * */
+/* Returns up to `most` of the next lines without consuming them. It returns 0 only at the end or on
+ * a fault. */
 size_t text_peek(struct text *text, struct line *lines, size_t most);
 
 /* Without spaces, tabs, no-break spaces and byte-order marks at either end. */

@@ -1,5 +1,6 @@
 #include "tools/load/batch.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <limits.h>
 #include <stdlib.h>
@@ -7,7 +8,7 @@
 
 void batch_open(struct batch *batch, bool tls)
 {
-    /* Kernels that know this flag also know the two operations. */
+    /* A kernel that accepts this flag is new enough to have the send and receive operations too. */
     batch->has_ring = !tls && !getenv("NBQ_LOAD_NO_URING") &&
                       io_uring_queue_init(BATCH_MAX, &batch->ring, IORING_SETUP_SUBMIT_ALL) == 0;
 }
@@ -49,6 +50,7 @@ static void run_on_ring(struct batch *batch, size_t count, bool sending, struct 
 
 void batch_run(struct batch *batch, size_t count, bool sending, struct fault *fault)
 {
+    assert(count <= BATCH_MAX);
     if (batch->has_ring && count > 1) {
         run_on_ring(batch, count, sending, fault);
         return;

@@ -45,17 +45,17 @@ static char *put_header(char *out, uint8_t opcode, size_t extras, size_t key, si
     return mempcpy(out, &header, sizeof header);
 }
 
-static char *binary_encode(char *out, const struct request *request, unsigned place)
+static char *binary_encode(char *out, const struct request *request, unsigned position)
 {
     static const uint8_t opcodes[LOAD_OPS] = {
         [TRACE_GET] = OPCODE_GET, [TRACE_PROBE] = OPCODE_GET,       [TRACE_SET] = OPCODE_SET,
         [TRACE_ADD] = OPCODE_ADD, [TRACE_REPLACE] = OPCODE_REPLACE, [TRACE_DELETE] = OPCODE_DELETE,
     };
-    uint8_t opcode = place == CODEC_ONLY ? opcodes[request->op] : OPCODE_GETKQ;
+    uint8_t opcode = position == CODEC_ONLY ? opcodes[request->op] : OPCODE_GETKQ;
     if (!request_has_value(request)) {
         out = put_header(out, opcode, 0, request->key_length, 0);
         out = mempcpy(out, request->key, request->key_length);
-        return place == CODEC_LAST ? put_header(out, OPCODE_NOOP, 0, 0, 0) : out;
+        return position == CODEC_LAST ? put_header(out, OPCODE_NOOP, 0, 0, 0) : out;
     }
     const uint32_t extras[] = {0, htobe32(request->expires)};
     out = put_header(out, opcode, sizeof extras, request->key_length, request->value_size);

@@ -25,7 +25,7 @@ static char *put_value(char *out, const struct request *request)
     return put(out + request->value_size, "\r\n");
 }
 
-static char *text_encode(char *out, const struct request *request, unsigned place)
+static char *text_encode(char *out, const struct request *request, unsigned position)
 {
     static const char *const verbs[] = {
         [TRACE_SET] = "set ", [TRACE_ADD] = "add ", [TRACE_REPLACE] = "replace "};
@@ -34,13 +34,13 @@ static char *text_encode(char *out, const struct request *request, unsigned plac
         out = put(number_format(out, request->expires), " ");
         return put_value(number_format(out, request->value_size), request);
     }
-    if (place & CODEC_FIRST)
+    if (position & CODEC_FIRST)
         out = request->op == TRACE_DELETE ? put(out, "delete") : put(out, "get");
     out = put_key(put(out, " "), request);
-    return place & CODEC_LAST ? put(out, "\r\n") : out;
+    return position & CODEC_LAST ? put(out, "\r\n") : out;
 }
 
-static char *meta_encode(char *out, const struct request *request, unsigned place)
+static char *meta_encode(char *out, const struct request *request, unsigned position)
 {
     if (request_has_value(request)) {
         out = put(put_key(put(out, "ms "), request), " ");
@@ -54,10 +54,10 @@ static char *meta_encode(char *out, const struct request *request, unsigned plac
     if (request->op == TRACE_DELETE)
         return put(put_key(put(out, "md "), request), "\r\n");
     out = put_key(put(out, "mg "), request);
-    if (place == CODEC_ONLY)
+    if (position == CODEC_ONLY)
         return put(out, " v\r\n");
     out = put(out, " v k q\r\n");
-    return place & CODEC_LAST ? put(out, "mn\r\n") : out;
+    return position & CODEC_LAST ? put(out, "mn\r\n") : out;
 }
 
 /* Moves past the next word and the space behind it. */

@@ -1,4 +1,6 @@
-/* The event loop that takes a worker through one phase. */
+#include "tools/load/loop.h"
+
+#include <assert.h>
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/prctl.h>
@@ -6,17 +8,17 @@
 
 #include "base/clock.h"
 #include "tools/load/batch.h"
-#include "tools/load/worker.h"
 
 enum {
     OUTPUT_ENOUGH = 256 << 10, /* with so much unsent, a connection takes no more requests */
     READ_ROOM = 2 << 10,
     READ_ROOM_MAX = 64 << 10,
-    PATROL_MS = 50,
-    PATROL_NANOS = PATROL_MS * 1000000,
-    SPIN_NANOS = 50000, /* a sleep may overrun by about this, so the last of a wait is spun */
-    BACKLOG_NANOS = NANOS_PER_SECOND / 4,
-    GRACE_NANOS = NANOS_PER_SECOND, /* for answers after an interrupt */
+    CHECK_MS = 50, /* between checks for time-outs and interrupts */
+    CHECK_NANOS = CHECK_MS * 1000000,
+    /* A sleep may overrun by about this much, so the end of a wait is spent polling. */
+    SPIN_NANOS = 50000,
+    BACKLOG_NANOS = NANOS_PER_SECOND / 4, /* how long after the deadline late requests are sent */
+    INTERRUPT_WAIT_NANOS = NANOS_PER_SECOND, /* how long to wait for replies after a signal */
 };
 
 /* One worker's state during one phase. */
@@ -24,50 +26,52 @@ struct loop {
     struct worker *worker;
     const struct settings *settings;
     size_t depth;
-    uint64_t next, limit; /* numbers of requests; the threads take turns */
-    int64_t now, deadline, patrol, give_up;
+    /* Request numbers. Of N threads, each makes every Nth request. */
+    uint64_t next, limit;
+    int64_t now, deadline, next_check, stop_time;
     bool exhausted; /* no more requests will be made */
     size_t busy;    /* connections that await an answer */
 
-    bool paced;
-    double due; /* of the next request, in nanoseconds from the start */
+    bool open_loop; /* requests are due at set times, whether or not replies have come */
+    double due;     /* of the next request, in nanoseconds from the start */
     uint64_t random;
 
-    struct connection *first_open, **last_open; /* those with room, the longest idle first */
-    struct connection *dirty[BATCH_MAX];        /* those with new output */
+    struct connection *first_ready, **last_ready; /* those with room, the longest idle first */
+    struct connection *dirty[BATCH_MAX];          /* those with new output */
     size_t dirty_count;
     struct batch batch;
 };
 
 static bool has_room(const struct loop *loop, const struct connection *connection)
 {
-    return connection->conversation.commands < loop->depth &&
-           connection->conversation.output.length - connection->sent < OUTPUT_ENOUGH;
+    return connection->client.commands < loop->depth &&
+           connection->client.output.length - connection->sent < OUTPUT_ENOUGH;
 }
 
-static void offer(struct loop *loop, struct connection *connection)
+static void mark_ready(struct loop *loop, struct connection *connection)
 {
-    if (connection->listed_open || !has_room(loop, connection))
+    if (connection->listed_ready || !has_room(loop, connection))
         return;
-    connection->listed_open = true;
-    connection->next_open = NULL;
-    *loop->last_open = connection;
-    loop->last_open = &connection->next_open;
+    connection->listed_ready = true;
+    connection->next_ready = NULL;
+    *loop->last_ready = connection;
+    loop->last_ready = &connection->next_ready;
 }
 
-static struct connection *take_open(struct loop *loop)
+static struct connection *take_ready(struct loop *loop)
 {
-    struct connection *connection = loop->first_open;
-    loop->first_open = connection->next_open;
-    if (!loop->first_open)
-        loop->last_open = &loop->first_open;
-    connection->listed_open = false;
+    assert(loop->first_ready);
+    struct connection *connection = loop->first_ready;
+    loop->first_ready = connection->next_ready;
+    if (!loop->first_ready)
+        loop->last_ready = &loop->first_ready;
+    connection->listed_ready = false;
     return connection;
 }
 
 static void note_sent(struct loop *loop, struct connection *connection, size_t sent)
 {
-    struct buffer *output = &connection->conversation.output;
+    struct buffer *output = &connection->client.output;
     tally_count(&loop->worker->tally, COUNT_BYTES_SENT, sent);
     connection->sent += sent;
     size_t left = output->length - connection->sent;
@@ -77,19 +81,19 @@ static void note_sent(struct loop *loop, struct connection *connection, size_t s
         connection->sent = 0;
     }
     if (connection->blocked && sent)
-        connection->last_sign = loop->now;
+        connection->last_activity = loop->now;
     if (connection->blocked != (left > 0)) {
         connection->blocked = left > 0;
         worker_watch(loop->worker, connection, EPOLL_CTL_MOD);
     }
-    offer(loop, connection);
+    mark_ready(loop, connection);
 }
 
 static void send_dirty(struct loop *loop)
 {
     for (size_t at = 0; at < loop->dirty_count; at++) {
         struct connection *connection = loop->dirty[at];
-        const struct buffer *output = &connection->conversation.output;
+        const struct buffer *output = &connection->client.output;
         loop->batch.transfers[at] =
             (struct transfer){&connection->transport, output->bytes + connection->sent,
                               output->length - connection->sent, 0};
@@ -103,10 +107,12 @@ static void send_dirty(struct loop *loop)
     loop->dirty_count = 0;
 }
 
-/* There is room: a turn marks at most a batch while it receives, and then checks as it asks. */
+/* The list cannot overflow. It is empty when receive() starts, which adds at most one connection
+ * for each of its BATCH_MAX / 2 events, and send_requests() checks for room before it adds one. */
 static void mark_dirty(struct loop *loop, struct connection *connection)
 {
-    if (!connection->listed_dirty && connection->conversation.output.length) {
+    if (!connection->listed_dirty && connection->client.output.length) {
+        assert(loop->dirty_count < BATCH_MAX);
         connection->listed_dirty = true;
         loop->dirty[loop->dirty_count++] = connection;
     }
@@ -126,34 +132,34 @@ static bool is_due(const struct loop *loop)
 {
     if (loop->exhausted || loop->next >= loop->limit)
         return false;
-    return !loop->paced || (due_time(loop) <= loop->now && due_time(loop) < loop->deadline);
+    return !loop->open_loop || (due_time(loop) <= loop->now && due_time(loop) < loop->deadline);
 }
 
-static bool ask(struct loop *loop, struct connection *connection)
+static bool add_request(struct loop *loop, struct connection *connection)
 {
     struct worker *worker = loop->worker;
-    struct stream *stream = worker->crew->stream;
+    struct stream *stream = worker->shared->stream;
     struct request request;
     uint64_t random;
-    if (!stream_next(stream, worker->crew->phase, loop->next, &random, &request))
+    if (!stream_next(stream, worker->shared->phase, loop->next, &random, &request))
         return false;
     loop->next += loop->settings->threads;
     if (stream->trace)
         loop->now = clock_precise(); /* reading may have taken long */
     int64_t start = loop->now;
-    if (loop->paced) {
+    if (loop->open_loop) {
         start = due_time(loop);
         histogram_add(&worker->tally.timings[TIMING_SEND_LAG], loop->now - start);
         loop->due += draw_interval(loop) * (double)loop->settings->threads;
     }
-    if (!connection->conversation.commands) {
+    if (!connection->client.commands) {
         loop->busy++;
-        connection->last_sign = loop->now;
+        connection->last_activity = loop->now;
     }
     size_t keys = request.op == TRACE_GET ? loop->settings->multiget : 1;
-    for (unsigned place = CODEC_FIRST;; place = 0) {
-        place |= --keys ? 0 : CODEC_LAST;
-        if (!conversation_ask(&connection->conversation, &worker->manner, &request, place, start))
+    for (unsigned position = CODEC_FIRST;; position = 0) {
+        position |= --keys ? 0 : CODEC_LAST;
+        if (!client_add_request(&connection->client, &worker->config, &request, position, start))
             return false;
         if (!keys)
             return true;
@@ -161,26 +167,26 @@ static bool ask(struct loop *loop, struct connection *connection)
     }
 }
 
-/* A closed loop fills each connection. An open one deals its requests out in turn. Neither makes
- * more than a batch before it looks for answers again. */
-static void ask_and_send(struct loop *loop)
+/* A closed loop fills each connection's pipeline. An open loop gives each request to the next ready
+ * connection. Both stop after one batch of connections, so that replies are not left unread. */
+static void send_requests(struct loop *loop)
 {
-    while (loop->first_open && is_due(loop) && loop->dirty_count < BATCH_MAX) {
-        struct connection *connection = take_open(loop);
+    while (loop->first_ready && is_due(loop) && loop->dirty_count < BATCH_MAX) {
+        struct connection *connection = take_ready(loop);
         for (bool more = has_room(loop, connection); more;) {
-            loop->exhausted = !ask(loop, connection);
-            more = !loop->paced && is_due(loop) && has_room(loop, connection);
+            loop->exhausted = !add_request(loop, connection);
+            more = !loop->open_loop && is_due(loop) && has_room(loop, connection);
         }
         if (!connection->blocked)
             mark_dirty(loop, connection);
-        offer(loop, connection);
+        mark_ready(loop, connection);
     }
     send_dirty(loop);
 }
 
 static bool make_room(struct loop *loop, struct connection *connection, struct transfer *transfer)
 {
-    struct buffer *input = &connection->conversation.input;
+    struct buffer *input = &connection->client.input;
     char *end = buffer_reserve(input, MAX_OF(READ_ROOM, input->length / 2));
     *transfer = (struct transfer){&connection->transport, end, input->capacity - input->length, 0};
     return end || fault_set(&loop->worker->fault, "out of memory; lower --connections");
@@ -189,26 +195,26 @@ static bool make_room(struct loop *loop, struct connection *connection, struct t
 static void take_input(struct loop *loop, struct connection *connection, struct transfer *transfer)
 {
     struct worker *worker = loop->worker;
-    struct conversation *conversation = &connection->conversation;
-    bool was_busy = conversation->commands;
+    struct client *client = &connection->client;
+    bool was_busy = client->commands;
     while (transfer->moved > 0) {
         tally_count(&worker->tally, COUNT_BYTES_RECEIVED, (size_t)transfer->moved);
-        conversation->input.length += (size_t)transfer->moved;
-        connection->last_sign = loop->now;
-        if (!conversation_listen(conversation, &worker->manner, loop->now))
+        client->input.length += (size_t)transfer->moved;
+        connection->last_activity = loop->now;
+        if (!client_read_replies(client, &worker->config, loop->now))
             return;
         /* A read that filled its room gets more the next time. */
         if ((size_t)transfer->moved == transfer->length && transfer->length < READ_ROOM_MAX)
-            buffer_reserve(&conversation->input, 2 * transfer->length);
+            buffer_reserve(&client->input, 2 * transfer->length);
         if (!transport_has_more(&connection->transport) || !make_room(loop, connection, transfer))
             break;
         transfer->moved = transport_receive(transfer->transport, transfer->bytes, transfer->length,
                                             &worker->fault);
     }
-    loop->busy -= was_busy && !conversation->commands;
+    loop->busy -= was_busy && !client->commands;
     if (!connection->blocked)
         mark_dirty(loop, connection);
-    offer(loop, connection);
+    mark_ready(loop, connection);
 }
 
 static int await_events(struct loop *loop, struct epoll_event *events)
@@ -218,13 +224,14 @@ static int await_events(struct loop *loop, struct epoll_event *events)
     if (!loop->exhausted) {
         if (loop->now < loop->deadline)
             until = loop->deadline;
-        if (loop->first_open)
-            until = MIN_OF(until, loop->paced ? due_time(loop) - SPIN_NANOS : loop->now);
+        if (loop->first_ready)
+            until = MIN_OF(until, loop->open_loop ? due_time(loop) - SPIN_NANOS : loop->now);
     }
-    /* epoll's own time limit is coarse, so it serves only while nothing is due for long. Half a
-     * batch of events leaves room to send to as many connections again. */
-    if (until - loop->now > 2 * PATROL_NANOS)
-        return epoll_wait(epoll, events, BATCH_MAX / 2, PATROL_MS);
+    /* epoll_wait() counts in milliseconds, so it does the waiting only while nothing is due soon;
+     * otherwise ppoll() does. Taking half a batch of events leaves the other half of the dirty list
+     * for new requests. */
+    if (until - loop->now > 2 * CHECK_NANOS)
+        return epoll_wait(epoll, events, BATCH_MAX / 2, CHECK_MS);
     int64_t wait = until - clock_precise();
     if (wait > 0 &&
         ppoll(&(struct pollfd){epoll, POLLIN, 0}, 1, &(struct timespec){0, wait}, NULL) <= 0)
@@ -253,50 +260,53 @@ static void receive(struct loop *loop)
         loop->now = clock_precise();
 }
 
-/* A client that was itself held up finds the answers waiting, and blames no one. */
-static bool is_silent(const struct loop *loop, const struct connection *connection)
+/* If this process was itself stopped or starved, the time-out may have passed although the server
+ * has answered. So the socket is polled before the server is blamed. */
+static bool has_timed_out(const struct loop *loop, const struct connection *connection)
 {
-    struct pollfd sign = {connection->transport.fd, POLLIN | (connection->blocked ? POLLOUT : 0),
-                          0};
-    return connection->conversation.commands &&
-           (double)(loop->now - connection->last_sign) > loop->settings->timeout * 1e9 &&
-           poll(&sign, 1, 0) == 0;
+    struct pollfd events = {connection->transport.fd, POLLIN | (connection->blocked ? POLLOUT : 0),
+                            0};
+    return connection->client.commands &&
+           (double)(loop->now - connection->last_activity) > loop->settings->timeout * 1e9 &&
+           poll(&events, 1, 0) == 0;
 }
 
-static void patrol(struct loop *loop)
+static void check_timeouts(struct loop *loop)
 {
     struct worker *worker = loop->worker;
-    loop->patrol = loop->now + PATROL_NANOS;
+    loop->next_check = loop->now + CHECK_NANOS;
     for (size_t at = 0; at < worker->connection_count; at++)
-        if (is_silent(loop, &worker->connections[at]))
+        if (has_timed_out(loop, &worker->connections[at]))
             fault_record(&worker->fault, "no answer for %g seconds (see --timeout)",
                          loop->settings->timeout);
-    if (load_relaxed(worker->crew->interrupted)) {
+    if (load_relaxed(worker->shared->interrupted)) {
         loop->exhausted = true;
-        loop->give_up = MIN_OF(loop->give_up, loop->now + GRACE_NANOS);
+        loop->stop_time = MIN_OF(loop->stop_time, loop->now + INTERRUPT_WAIT_NANOS);
     }
 }
 
-/* The backlog is reckoned from the pace so far: drawing it could take long. */
+/* Estimates the requests that were due but never sent, from the rate so far. To draw the interval
+ * of each could take long. */
 static void count_unsent(struct loop *loop)
 {
     struct tally *tally = &loop->worker->tally;
     uint64_t threads = loop->settings->threads, sent = loop->next / threads;
-    if (!loop->paced || !is_due(loop) || !sent)
+    if (!loop->open_loop || !is_due(loop) || !sent)
         return;
     double backlog = (double)(loop->deadline - due_time(loop)) / loop->due * (double)sent;
     tally_count(tally, COUNT_UNSENT,
                 MIN_OF((uint64_t)backlog, (loop->limit - loop->next) / threads));
 }
 
-static void drive(struct loop *loop)
+static void run_until_done(struct loop *loop)
 {
     struct worker *worker = loop->worker;
-    while (!fault_is_set(&worker->fault) && !load_relaxed(&worker->crew->failed) &&
-           loop->now < loop->give_up) {
-        loop->exhausted |= !loop->paced && loop->now >= loop->deadline;
-        ask_and_send(loop);
-        /* What was due in time is still sent, for a while: to drop it would hide its latency. */
+    while (!fault_is_set(&worker->fault) && !load_relaxed(&worker->shared->failed) &&
+           loop->now < loop->stop_time) {
+        loop->exhausted |= !loop->open_loop && loop->now >= loop->deadline;
+        send_requests(loop);
+        /* Requests that were due before the deadline are still sent for a while after it. They are
+         * the ones that waited longest, so to drop them would flatter the latency. */
         if (loop->next >= loop->limit ||
             (loop->now >= loop->deadline &&
              (!is_due(loop) || loop->now - loop->deadline > BACKLOG_NANOS))) {
@@ -306,53 +316,52 @@ static void drive(struct loop *loop)
         if ((loop->exhausted && !loop->busy) || fault_is_set(&worker->fault))
             return;
         receive(loop);
-        if (loop->now >= loop->patrol)
-            patrol(loop);
+        if (loop->now >= loop->next_check)
+            check_timeouts(loop);
     }
 }
 
 static void begin(struct loop *loop, struct worker *worker)
 {
-    const struct crew *crew = worker->crew;
-    bool preload = crew->phase == PHASE_PRELOAD;
+    const struct worker_shared *shared = worker->shared;
+    bool preload = shared->phase == PHASE_PRELOAD;
     *loop = (struct loop){
         .worker = worker,
-        .settings = crew->settings,
-        .depth = preload ? WORKER_PRELOAD_DEPTH : crew->settings->pipeline,
+        .settings = shared->settings,
+        .depth = preload ? WORKER_PRELOAD_DEPTH : shared->settings->pipeline,
         .next = worker->number,
-        .limit = crew->bound.requests ? crew->bound.requests : UINT64_MAX,
-        .give_up = INT64_MAX,
-        .paced = !preload && crew->settings->interval.kind,
-        .random = stream_random(crew->stream, crew->phase, ~(uint64_t)worker->number),
-        .last_open = &loop->first_open,
+        .limit = shared->bound.requests ? shared->bound.requests : UINT64_MAX,
+        .stop_time = INT64_MAX,
+        .open_loop = !preload && shared->settings->interval.kind,
+        .random = stream_random(shared->stream, shared->phase, ~(uint64_t)worker->number),
+        .last_ready = &loop->first_ready,
     };
-    if (loop->paced) {
+    if (loop->open_loop) {
         loop->due = draw_interval(loop) * worker->number;
         prctl(PR_SET_TIMERSLACK, 1);
     }
     for (size_t at = 0; at < worker->connection_count; at++) {
-        worker->connections[at].listed_open = false;
-        offer(loop, &worker->connections[at]);
+        worker->connections[at].listed_ready = false;
+        mark_ready(loop, &worker->connections[at]);
     }
-    batch_open(&loop->batch, crew->settings->tls);
+    batch_open(&loop->batch, shared->settings->tls);
     loop->now = worker->tally.started = clock_precise();
-    loop->patrol = loop->now + PATROL_NANOS;
+    loop->next_check = loop->now + CHECK_NANOS;
     loop->deadline =
-        crew->bound.seconds ? loop->now + (int64_t)(crew->bound.seconds * 1e9) : INT64_MAX;
+        shared->bound.seconds ? loop->now + (int64_t)(shared->bound.seconds * 1e9) : INT64_MAX;
 }
 
-void *worker_run(void *context)
+void *loop_run(void *context)
 {
     struct worker *worker = context;
     struct loop loop;
     begin(&loop, worker);
-    drive(&loop);
+    run_until_done(&loop);
     worker->tally.ended = clock_precise();
     if (fault_is_set(&worker->fault))
-        store_relaxed(&worker->crew->failed, true);
+        store_relaxed(&worker->shared->failed, true);
     for (size_t at = 0; at < worker->connection_count; at++)
-        tally_count(&worker->tally, COUNT_UNANSWERED,
-                    worker->connections[at].conversation.commands);
+        tally_count(&worker->tally, COUNT_UNANSWERED, worker->connections[at].client.commands);
     struct timespec used;
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &used);
     worker->tally.cpu_seconds = (double)used.tv_sec + (double)used.tv_nsec / 1e9;

@@ -6,9 +6,9 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "tools/load/loop.h"
 #include "tools/load/report.h"
 #include "tools/load/value.h"
-#include "tools/load/worker.h"
 #include "tools/workload/progress.h"
 
 enum {
@@ -22,7 +22,7 @@ struct run {
     struct settings settings;
     struct stream stream;
     struct endpoint endpoint;
-    struct crew crew;
+    struct worker_shared shared;
     struct worker *workers;
     size_t worker_count;
     struct results results;
@@ -37,8 +37,8 @@ static void on_signal(int number)
     interrupted = true;
 }
 
-/* A second signal ends the program at once. Without SA_RESTART, the first one cuts connect() short.
- */
+/* The first signal asks the workers to stop, and interrupts connect() since there is no SA_RESTART.
+ * A second one ends the program at once. */
 static void prepare_process(void)
 {
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = (int)SA_RESETHAND};
@@ -64,7 +64,7 @@ static void redraw(void *context)
 {
     static const char *const labels[PHASES] = {"preload: ", "warm-up: ", ""};
     struct run *run = context;
-    const struct bound *bound = &run->crew.bound;
+    const struct bound *bound = &run->shared.bound;
     int64_t now = clock_precise();
     uint64_t requests = sum_of(run, COUNT_REQUESTS), hits = sum_of(run, COUNT_HITS);
     uint64_t gets = hits + sum_of(run, COUNT_MISSES);
@@ -76,14 +76,14 @@ static void redraw(void *context)
     char ratio[32] = "";
     if (gets)
         snprintf(ratio, sizeof ratio, ", hits %.1f%%", 100.0 * (double)hits / (double)gets);
-    progress_show(share, "%s%" PRIu64 " requests, %.0f/s%s", labels[run->crew.phase], requests,
+    progress_show(share, "%s%" PRIu64 " requests, %.0f/s%s", labels[run->shared.phase], requests,
                   (double)(requests - run->shown_requests) * 1e9 / (double)(now - run->shown_at),
                   ratio);
     run->shown_at = now;
     run->shown_requests = requests;
 }
 
-static void blame_server(struct run *run, const struct fault *cause)
+static void record_server_fault(struct run *run, const struct fault *cause)
 {
     if (fault_is_set(cause) && !interrupted)
         fault_record(&run->results.fault, "%s: %s", run->settings.server, cause->text);
@@ -92,17 +92,17 @@ static void blame_server(struct run *run, const struct fault *cause)
 static bool run_phase(struct run *run, enum phase phase, struct bound bound)
 {
     struct fault *fault = &run->results.fault;
-    run->crew.phase = phase;
-    run->crew.bound = bound;
+    run->shared.phase = phase;
+    run->shared.bound = bound;
     run->phase_started = run->shown_at = clock_precise();
     run->shown_requests = 0;
     pthread_t threads[LOAD_THREADS_MAX];
     size_t started = 0;
     for (; started < run->worker_count; started++) {
-        int error = pthread_create(&threads[started], NULL, worker_run, &run->workers[started]);
+        int error = pthread_create(&threads[started], NULL, loop_run, &run->workers[started]);
         if (error) {
             fault_record(fault, "cannot start a thread: %s", strerror(error));
-            run->crew.failed = true;
+            run->shared.failed = true;
             break;
         }
     }
@@ -113,7 +113,7 @@ static bool run_phase(struct run *run, enum phase phase, struct bound bound)
     for (struct worker *worker = run->workers; worker < run->workers + started; worker++) {
         tally_merge(&run->results.phases[phase], &worker->tally);
         memset(&worker->tally, 0, sizeof worker->tally);
-        blame_server(run, &worker->fault);
+        record_server_fault(run, &worker->fault);
     }
     if (fault_is_set(&run->stream.fault) && !interrupted)
         fault_record(fault, "%s: %s", trace_name(run->settings.trace_path), run->stream.fault.text);
@@ -123,18 +123,18 @@ static bool run_phase(struct run *run, enum phase phase, struct bound bound)
 static bool connect_all(struct run *run)
 {
     struct fault cause = {0};
-    run->crew = (struct crew){&run->settings, &run->stream, .interrupted = &interrupted};
+    run->shared = (struct worker_shared){&run->settings, &run->stream, .interrupted = &interrupted};
     run->workers = calloc(run->settings.threads, sizeof *run->workers);
     if (!run->workers)
         return fault_set(&run->results.fault, "out of memory");
     if (!endpoint_open(&run->endpoint, &run->settings, &cause)) {
-        blame_server(run, &cause);
+        record_server_fault(run, &cause);
         return false;
     }
     while (run->worker_count < run->settings.threads) {
         struct worker *worker = &run->workers[run->worker_count];
-        if (!worker_open(worker, &run->crew, (unsigned)run->worker_count++, &run->endpoint)) {
-            blame_server(run, &worker->fault);
+        if (!worker_open(worker, &run->shared, (unsigned)run->worker_count++, &run->endpoint)) {
+            record_server_fault(run, &worker->fault);
             return false;
         }
     }
@@ -165,7 +165,7 @@ static void load_server(struct run *run)
     if (interrupted && !results->complete)
         fault_record(&results->fault, "interrupted");
     for (size_t phase = 0; phase < PHASES; phase++)
-        blame_server(run, &results->phases[phase].complaint);
+        record_server_fault(run, &results->phases[phase].first_error);
     (run->settings.json ? report_json : report_text)(results);
 
     uint64_t unsent = tally_get(&results->phases[PHASE_MEASURED], COUNT_UNSENT);

@@ -84,7 +84,7 @@ static void print_timing_row(const char *label, const char *key, const struct hi
     putchar('\n');
 }
 
-/* Those that are not 0. */
+/* Prints the counters that are not 0. */
 static void print_counters(const char *label, const struct tally *tally, enum counter first,
                            enum counter last)
 {

@@ -13,7 +13,7 @@ enum {
 
 #define SECONDS_MAX 1e8
 
-/* The mix becomes a distribution of choices, by way of that syntax. */
+/* Rewrites the mix in the syntax of a distribution of choices, and parses that. */
 static bool translate_share(const struct cli_option *option, const char *text, void *field,
                             struct fault *fault)
 {

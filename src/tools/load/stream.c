@@ -7,7 +7,7 @@
 
 enum {
     USUAL_VALUE_SIZE = 100,
-    RELATIVE_EXPIRY_MAX = 30 * 24 * 3600, /* the protocols take more for a Unix time */
+    RELATIVE_EXPIRY_MAX = 30 * 24 * 3600, /* a larger exptime is read as a Unix time */
 };
 
 bool stream_open(struct stream *stream, const struct settings *settings, const _Atomic bool *cancel,
@@ -51,7 +51,8 @@ uint64_t stream_random(const struct stream *stream, enum phase phase, uint64_t n
     return random_next(&state);
 }
 
-/* Adds what follows from the key, where the user has overruled the size and time given. */
+/* Sets the request's hash, value size and expiry time. --value-size and --ttl, if given, replace
+ * `size` and `ttl`. */
 static void complete(const struct stream *stream, struct request *request, uint32_t size,
                      uint32_t ttl)
 {

@@ -52,5 +52,5 @@ void tally_merge(struct tally *total, const struct tally *part)
     total->started = total->started ? MIN_OF(total->started, part->started) : part->started;
     total->ended = MAX_OF(total->ended, part->ended);
     total->cpu_seconds += part->cpu_seconds;
-    fault_record(&total->complaint, "%s", part->complaint.text);
+    fault_record(&total->first_error, "%s", part->first_error.text);
 }

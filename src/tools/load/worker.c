@@ -12,20 +12,20 @@ bool worker_watch(struct worker *worker, struct connection *connection, int how)
            fault_set(&worker->fault, "epoll: %s", strerror(errno));
 }
 
-bool worker_open(struct worker *worker, struct crew *crew, unsigned number,
+bool worker_open(struct worker *worker, struct worker_shared *shared, unsigned number,
                  struct endpoint *endpoint)
 {
     static const struct codec *const codecs[] = {
         [LOAD_TEXT] = &text_codec, [LOAD_META] = &meta_codec, [LOAD_BINARY] = &binary_codec};
-    const struct settings *settings = crew->settings;
+    const struct settings *settings = shared->settings;
     size_t count = (settings->connections + settings->threads - 1 - number) / settings->threads;
-    worker->crew = crew;
+    worker->shared = shared;
     worker->number = number;
-    worker->manner = (struct manner){
+    worker->config = (struct client_config){
         .codec = codecs[settings->protocol],
         .look_aside = settings->look_aside,
         .sizes_known = !settings->trace_path,
-        .longest_key = crew->stream->keys.longest,
+        .longest_key = shared->stream->keys.longest,
         .tally = &worker->tally,
         .fault = &worker->fault,
     };
@@ -36,22 +36,22 @@ bool worker_open(struct worker *worker, struct crew *crew, unsigned number,
 
     size_t capacity = MAX_OF(settings->pipeline * settings->multiget,
                              settings->preload ? WORKER_PRELOAD_DEPTH : 1);
-    while (worker->connection_count < count && !load_relaxed(crew->interrupted)) {
+    while (worker->connection_count < count && !load_relaxed(shared->interrupted)) {
         struct connection *connection = &worker->connections[worker->connection_count++];
         if (!transport_open(&connection->transport, endpoint, &worker->fault) ||
             !worker_watch(worker, connection, EPOLL_CTL_ADD))
             return false;
-        if (!conversation_open(&connection->conversation, &worker->manner, capacity))
+        if (!client_open(&connection->client, &worker->config, capacity))
             return fault_set(&worker->fault, "out of memory; lower --connections or --pipeline");
     }
-    return !load_relaxed(crew->interrupted);
+    return !load_relaxed(shared->interrupted);
 }
 
 void worker_close(struct worker *worker)
 {
     for (size_t at = 0; at < worker->connection_count; at++) {
         transport_close(&worker->connections[at].transport);
-        conversation_close(&worker->connections[at].conversation);
+        client_close(&worker->connections[at].client);
     }
     free(worker->connections);
     if (worker->epoll >= 0)

@@ -37,7 +37,8 @@ static uint64_t item_footprint(const struct run *run)
     return run->size * (run->policy->node_size + sizeof(struct entry) + 8 * sizeof(node_id));
 }
 
-/* Touched on demand, so that a size far beyond the working set costs nothing. */
+/* The arrays cost memory only where they are touched, so a size far beyond the working set is
+ * cheap. */
 static void *reserve(size_t bytes)
 {
     void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE,
@@ -107,7 +108,8 @@ static void link_node(struct item_model *model, node_id node)
     *bucket = node;
 }
 
-/* Only while no node is free, so that every used one is in the map. */
+/* Doubles the key map. It links every node below `fresh` again, so it may be called only while none
+ * of them is free. */
 static bool grow_map(struct item_model *model)
 {
     node_id *buckets = calloc(2 * (model->mask + 1), sizeof *buckets);

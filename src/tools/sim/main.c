@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "tools/sim/plot.h"
 #include "tools/sim/report.h"
 #include "tools/sim/runner.h"
 #include "tools/sim/survey.h"

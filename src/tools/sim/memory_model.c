@@ -16,7 +16,7 @@ struct memory_model {
     struct clock clock;
     struct cache *cache;
     struct cache_session *session;
-    char *zeros; /* every value */
+    char *zeros; /* the bytes of every value */
     int64_t nanos;
     uint64_t played;
     char key[CACHE_KEY_MAX];
@@ -83,7 +83,8 @@ static bool is_cached(struct memory_model *model, const struct cache_key *key)
 static void store(struct memory_model *model, const struct cache_key *key,
                   const struct event *event, enum cache_store_mode mode)
 {
-    /* What the stand-in is longer than the real key comes off the value. */
+    /* The model's key, which is made from a hash, may be longer than the real key. The value is
+     * shortened by as much, so that the item has its real size. */
     uint32_t excess = MIN_OF(key->length - event->key_size, event->value_size);
     struct cache_store request = {
         .value = model->zeros,

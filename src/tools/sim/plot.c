@@ -1,8 +1,9 @@
+#include "tools/sim/plot.h"
+
 #include <inttypes.h>
 #include <math.h>
 #include <string.h>
 
-#include "tools/sim/report.h"
 #include "tools/workload/escape.h"
 
 enum {

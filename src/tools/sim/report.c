@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 #include <math.h>
+#include <stdio.h>
 #include <string.h>
 
 enum {
@@ -9,7 +10,7 @@ enum {
     CELL_WIDTH = 10,
 };
 
-/* More memory is not recommended for fewer than this many more hits in each request. */
+/* A larger cache is recommended only if it lowers the miss ratio by at least this much. */
 static const double WORTHWHILE = 0.01;
 
 void report_csv(const struct results *results)
@@ -29,7 +30,7 @@ void report_csv(const struct results *results)
     }
 }
 
-/* Of equals, the first. */
+/* The run with the fewest misses at a size; the first of them if several tie. */
 static const struct run *best_at(const struct results *results, size_t size)
 {
     const struct run *best = results_at(results, 0, size);

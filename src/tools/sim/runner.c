@@ -1,5 +1,6 @@
 #include "tools/sim/runner.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <limits.h>
@@ -28,7 +29,7 @@ struct work {
     size_t runs_a_reading;
     uint64_t bytes_a_reading;
 
-    pthread_mutex_t lock; /* of the next two */
+    pthread_mutex_t lock; /* guards `next` and `fault` */
     size_t next;
     struct fault *fault;
     _Atomic bool failed;
@@ -121,6 +122,7 @@ static void read_once(struct work *work, size_t first, size_t count, struct faul
 
 static size_t take_runs(struct work *work)
 {
+    assert(work->next < work->count);
     size_t count = 1;
     uint64_t bytes = work->type->footprint(&work->runs[work->next++]);
     for (; work->next < work->count && count < work->runs_a_reading; count++) {

@@ -25,7 +25,7 @@ struct survey {
     unsigned level;
     size_t count;
     struct sampled slots[SLOTS];
-    struct sampled spare[SLOTS];
+    struct sampled old_slots[SLOTS];
 };
 
 static uint64_t survey_footprint(const struct run *run)
@@ -65,12 +65,12 @@ static bool survey_play(void *context, const struct event *events, size_t count,
         sample(survey, (struct sampled){event->hash, event->key_size + value_size});
         if (survey->count <= SLOTS / 2)
             continue;
-        memcpy(survey->spare, survey->slots, sizeof survey->slots);
+        memcpy(survey->old_slots, survey->slots, sizeof survey->slots);
         memset(survey->slots, 0, sizeof survey->slots);
         survey->count = 0;
         survey->level++;
         for (size_t at = 0; at < SLOTS; at++)
-            sample(survey, survey->spare[at]);
+            sample(survey, survey->old_slots[at]);
     }
     return true;
 }
@@ -87,7 +87,7 @@ static void survey_destroy(void *context)
 const struct model_type survey_model = {survey_footprint, survey_create, survey_play,
                                         survey_destroy};
 
-/* Appends, and keeps the last few. */
+/* Appends a size, and drops the smallest if there would be more than SIZES_PICKED. */
 static void pick(struct number_list *sizes, uint64_t size)
 {
     if (sizes->count == SIZES_PICKED)

@@ -156,7 +156,8 @@ uint32_t distribution_size_of(const struct distribution *distribution, uint64_t 
     if (likely(distribution->kind == DISTRIBUTION_FIXED))
         return first;
     uint64_t random = random_next(&identity);
-    /* Rounding would give each bound half of its share. */
+    /* Rounding a uniform sample would make the lowest and highest size half as likely as the
+     * rest. */
     if (distribution->kind == DISTRIBUTION_UNIFORM)
         return first +
                (uint32_t)random_below(&random, (uint64_t)distribution->values[1] - first + 1);

@@ -1,5 +1,6 @@
 #include "tools/workload/layout.h"
 
+#include <assert.h>
 #include <inttypes.h>
 #include <string.h>
 
@@ -232,8 +233,8 @@ static bool detect_list(struct sample *sample, struct layout *layout, struct fau
     return true;
 }
 
-/* Without a name for the key to go by: titles fill one cell, and a header has no number where the
- * line below it has one. */
+/* For files in which no line names the key's column. A title is then a line that fills one cell,
+ * and a header is a line that has no number where the line below it has one. */
 static void find_unnamed_preamble(struct sample *sample, struct layout *layout)
 {
     unsigned header = sample->options->header;
@@ -304,6 +305,7 @@ static bool fills_one_column(struct sample *sample, char delimiter)
 bool layout_detect(const struct line *lines, size_t count, const struct trace_options *options,
                    struct layout *layout, struct fault *fault)
 {
+    assert(count > 0);
     struct sample sample = {.lines = lines, .count = count, .options = options};
     *layout = (struct layout){.delimiter = FIELDS_WHOLE_LINE, .width = 1};
     for (size_t role = 0; role < TRACE_COLUMNS; role++)

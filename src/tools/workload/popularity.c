@@ -1,5 +1,6 @@
 #include "tools/workload/popularity.h"
 
+#include <assert.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -55,7 +56,8 @@ static uint64_t band_width(uint64_t first, uint64_t keys)
     return MIN_OF(first / BAND_FINENESS + 1, keys - first + 1);
 }
 
-/* The shares come in averaging 1. Each band below that is topped up from one above it. */
+/* Builds the alias table. The bands' shares average 1 at first, and each band below 1 is filled up
+ * from one above 1, which becomes its alias. */
 static void pair_bands(struct zipf_band *bands, size_t count)
 {
     size_t donor = 0;
@@ -135,6 +137,7 @@ static uint64_t sample_normal(const struct popularity *popularity, uint64_t *ran
 
 uint64_t popularity_sample(const struct popularity *popularity, uint64_t *random)
 {
+    assert(popularity->keys > 0);
     if (popularity->kind == POPULARITY_ZIPF)
         return sample_zipf(popularity, random);
     if (popularity->kind == POPULARITY_NORMAL)

@@ -33,12 +33,12 @@ struct table {
     struct text *text;
     struct fault *fault;
     struct layout layout;
-    bool heeds_days; /* has yet to see whether the times may be a spreadsheet's */
-    bool literal;    /* each line is a key, whatever it holds */
+    bool check_for_days; /* warn if the first time looks like a spreadsheet's date */
+    bool literal;        /* each line is a key, whatever it holds */
     struct line line;
     struct fields fields;
     size_t header_length;
-    char header[TEXT_LINE_MAX]; /* files that were joined repeat it */
+    char header[TEXT_LINE_MAX]; /* to skip its repeats in files that were joined */
     char key[TEXT_LINE_MAX];
 };
 
@@ -83,7 +83,7 @@ struct table *table_open(struct source *source, struct span head,
         return NULL;
     }
     table->fault = fault;
-    table->heeds_days = !options->quiet;
+    table->check_for_days = !options->quiet;
     table->literal = options->format == TRACE_KEYS;
     table->text = text_open(source, head, fault);
     if (table->text && take_preamble(table, options))
@@ -194,12 +194,12 @@ static bool read_time(struct table *table, double *time)
         return refuse(
             table, cell,
             "is not a time: write seconds or 2024-12-31T23:59:59, or say --time-column none");
-    if (table->heeds_days && *time >= SPREADSHEET_2000 && *time < SPREADSHEET_2050)
+    if (table->check_for_days && *time >= SPREADSHEET_2000 && *time < SPREADSHEET_2050)
         log_line(LOG_ALWAYS,
                  "line %" PRIu64 ": taking the time '%.*s' for seconds; if it is a spreadsheet's "
                  "count of days, save the column as 2024-12-31T23:59:59",
                  table->line.number, SPAN_SHOWN(cell));
-    table->heeds_days = false;
+    table->check_for_days = false;
     return true;
 }
 

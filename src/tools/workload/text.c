@@ -1,5 +1,6 @@
 #include "tools/workload/text.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <iconv.h>
 #include <inttypes.h>
@@ -109,6 +110,7 @@ static bool fill(struct text *text)
 
 struct text *text_open(struct source *source, struct span head, struct fault *fault)
 {
+    assert(head.length <= TEXT_LINE_MAX);
     struct text *text = calloc(1, sizeof *text);
     if (!text) {
         fault_record(fault, "out of memory");

@@ -88,7 +88,8 @@ static bool read_block(struct trace *trace)
     return got >= 0;
 }
 
-/* The format has no magic number, but no text has such high bytes in each `next_use`. */
+/* oracleGeneral has no magic number. It is recognized by `next_use`, which in every record is
+ * INT64_MAX or close to 0 for its 64 bits: text has no such bytes. */
 static bool looks_like_oracle(struct span head)
 {
     size_t count = MIN_OF(head.length / sizeof(struct oracle_record), RECORDS_SNIFFED);

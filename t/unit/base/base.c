@@ -62,14 +62,17 @@ START_TEST(buffer_grows_and_remembers_failure)
     ck_assert_uint_eq(buffer.length, 501);
     ck_assert(buffer.bytes[0] == 'a' && buffer.bytes[500] == '7' && !buffer.failed);
     ck_assert_ptr_null(buffer_reserve(&buffer, SIZE_MAX / 2));
-    ck_assert(buffer.failed);
+    buffer_append_text(&buffer, "b");
+    ck_assert(buffer.failed && buffer.bytes[500] == '7');
     buffer_free(&buffer);
+    ck_assert(!buffer.failed && buffer.length == 0 && buffer.capacity == 0);
 }
 
 START_TEST(frozen_clock_moves_only_when_advanced)
 {
     struct clock clock;
     clock_init(&clock, true);
+    usleep(30000); /* several ticks of the system's coarse clock */
     ck_assert_int_eq(clock_elapsed(&clock), 0);
     clock_advance(&clock, 5);
     ck_assert_int_eq(clock_elapsed(&clock), 5);

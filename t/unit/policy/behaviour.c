@@ -1,5 +1,6 @@
 /* What sets each policy apart. */
 #include "base/random.h"
+#include "policy/nbq.h"
 #include "unit/policy/rig.h"
 
 enum {
@@ -117,30 +118,39 @@ START_TEST(nbq_clock_out_of_steps_takes_the_lowest_count)
     for (size_t i = 0; i < 400; i++)
         hit_times(i, i == 123 ? 100 : 300);
     ck_assert_uint_eq(rig_victim(rig.policy), rig_node(123));
-    ck_assert_uint_lt(rig_stats(rig.policy).steps, 5000);
+    ck_assert_uint_ge(rig_stats(rig.policy).steps, NBQ_SWEEP_STEPS);
+    ck_assert_uint_lt(rig_stats(rig.policy).steps, NBQ_SWEEP_STEPS + NBQ_POP_MAX);
     rig_close(&rig);
 }
 END_TEST
 
-START_TEST(nbq_clock_purges_without_ageing)
+static const char *const lazy_deleters[] = {"nbq-clock", "nbq-adaptive", "bag-lru"};
+
+/* One node has no hit. If a purge aged the others, an older one would be the victim. */
+START_TEST(a_purge_ages_no_node)
 {
-    rig_open(&rig, policy_find("nbq-clock"), SMALL, 255);
+    enum {
+        UNHIT = 30
+    };
+    rig_open(&rig, policy_find(lazy_deleters[_i]), SMALL, 255);
     rig_fill(rig.policy, SMALL);
     for (size_t i = 0; i < SMALL; i++)
-        hit_times(i, i != 30);
+        ck_assert(i == UNHIT || rig.type->renew(rig.policy, rig_node(i)));
     for (size_t i = 0; i < 5; i++)
         rig.type->purge(rig.policy, SMALL);
-    ck_assert_uint_eq(rig_victim(rig.policy), rig_node(30));
+    ck_assert_uint_eq(rig_victim(rig.policy), rig_node(UNHIT));
     rig_close(&rig);
 }
 END_TEST
 
-START_TEST(nbq_clock_keeps_the_count_of_a_moved_item)
+static const char *const inheritors[] = {"nbq-clock", "nbq-adaptive"};
+
+START_TEST(a_moved_item_keeps_its_count)
 {
-    rig_open(&rig, policy_find("nbq-clock"), 3, 255);
+    rig_open(&rig, policy_find(inheritors[_i]), 3, 255);
     rig_fill(rig.policy, 2);
-    hit_times(0, 5);
-    hit_times(1, 4);
+    for (size_t i = 0; i < 3; i++) /* twice for the item that moves, once for the other */
+        ck_assert(rig.type->renew(rig.policy, rig_node(i % 2)));
     node_id to = rig_node(2);
     ck_assert(rig.type->remove(rig.policy, rig_node(0)));
     ck_assert(rig.type->inherit(rig.policy, to, rig_node(0)));
@@ -261,8 +271,8 @@ Suite *test_suite(void)
     TCase *tests = suite_add_case(suite, "policies");
     tcase_add_loop_test(tests, victims_are_those_of_the_textbook_algorithm, 0, COUNT_OF(exact));
     tcase_add_test(tests, nbq_clock_out_of_steps_takes_the_lowest_count);
-    tcase_add_test(tests, nbq_clock_purges_without_ageing);
-    tcase_add_test(tests, nbq_clock_keeps_the_count_of_a_moved_item);
+    tcase_add_loop_test(tests, a_purge_ages_no_node, 0, COUNT_OF(lazy_deleters));
+    tcase_add_loop_test(tests, a_moved_item_keeps_its_count, 0, COUNT_OF(inheritors));
     tcase_add_test(tests, bag_lru_misses_as_lru_does);
     tcase_add_test(tests, bag_lru_cleaner_orders_hits_without_inserts_and_spares_the_evictor);
     tcase_add_test(tests, bag_lru_outlives_its_bag_numbers);

@@ -10,6 +10,7 @@ enum {
 };
 
 static struct rig rig;
+static size_t evict_calls; /* of rig_evict(), by the last expect_holds() */
 
 /* Evicts all, and checks that the victims are each node for which `held` is true, once. */
 static void expect_holds(struct policy *policy, bool (*held)(size_t index))
@@ -17,7 +18,8 @@ static void expect_holds(struct policy *policy, bool (*held)(size_t index))
     bool *seen = calloc(MANY, sizeof *seen);
     require(seen);
     node_id victims[POLICY_BATCH_MAX];
-    for (size_t count, wanted = 1; (count = rig_evict(policy, victims, wanted));) {
+    evict_calls = 1;
+    for (size_t count, wanted = 1; (count = rig_evict(policy, victims, wanted)); evict_calls++) {
         for (size_t i = 0; i < count; i++) {
             size_t index = victims[i] - NODE_FIRST;
             require(index < rig.items && !seen[index]);
@@ -101,8 +103,8 @@ START_TEST(every_node_is_handed_out_once)
     expect_holds(rig.policy, all);
     struct policy_stats stats = rig_stats(rig.policy);
     ck_assert_uint_eq(stats.victims, MANY);
-    ck_assert_uint_ge(stats.steps, MANY);
-    ck_assert_uint_ge(stats.sweeps, MANY / POLICY_BATCH_MAX);
+    ck_assert_uint_eq(stats.steps, MANY); /* without hits, each node looked at is a victim */
+    ck_assert_uint_eq(stats.sweeps, evict_calls);
 }
 END_TEST
 
@@ -131,8 +133,8 @@ START_TEST(a_hit_or_an_overwrite_protects_a_node)
     open_full(_i, FEW);
     rig.type->hit(rig.policy, rig_node(0));
     ck_assert(rig.type->renew(rig.policy, rig_node(1)));
-    for (size_t i = 0; i < FEW / 2; i++)
-        ck_assert_uint_gt(rig_victim(rig.policy), rig_node(1));
+    for (size_t i = 2; i < FEW * 3 / 4; i++)
+        ck_assert_uint_eq(rig_victim(rig.policy), rig_node(i));
 }
 END_TEST
 
@@ -280,13 +282,16 @@ START_TEST(traffic_keeps_hot_keys_and_headers_and_leaves_no_work)
         rig_header(&rig, node)->last_use = ~node;
 
     size_t misses = rig_replay(&rig, trace, LENGTH, HOT + LENGTH, 8, NULL);
-    ck_assert_uint_le(misses, LENGTH / 2 + 3 * HOT);
+    /* Each cold key misses, and each hot one the first time. Few may miss again. */
+    ck_assert_uint_ge(misses, LENGTH / 2 + HOT);
+    ck_assert_uint_le(misses, LENGTH / 2 + HOT + HOT / 10);
     for (node_id node = 0; node < rig_node(ITEMS); node++)
         require(rig_header(&rig, node)->last_use == ~node);
     size_t busy = 0;
     for (size_t i = 0; rig.type->maintain && i < 1000; i++)
         busy += rig.type->maintain(rig.policy);
     ck_assert_uint_lt(busy, 10);
+    ck_assert(!rig.type->maintain || !rig.type->maintain(rig.policy));
 }
 END_TEST
 

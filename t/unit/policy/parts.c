@@ -12,7 +12,8 @@ enum {
 static struct queue_node nodes[NODE_FIRST + NODES];
 static struct queue queue;
 
-/* With the second of these, positions start 16 short of 2^32. */
+/* With the second of these, positions start 16 short of 2^32, and so wrap during the test. Its
+ * first factor is the inverse of the multiplier in queue_init(). */
 static const unsigned serials[] = {1, 0x144cbc89U * 0xfffffff0U};
 
 START_TEST(queue_keeps_order_in_batches_of_any_size)
@@ -31,7 +32,9 @@ START_TEST(queue_keeps_order_in_batches_of_any_size)
 
         size_t most = 1 + random_below(&random, NODES);
         count = queue_pop(&queue, ids, most);
-        require(count <= most && (count > 0) == (pushed > popped));
+        /* The last node needs the stub behind it, so it comes in a pop of its own. */
+        size_t length = pushed - popped;
+        require(count == MIN_OF(most, length > 1 ? length - 1 : length));
         for (size_t i = 0; i < count; i++) {
             require(ids[i] == rig_node(popped++ % NODES));
             nodes[ids[i]].link = 0;
@@ -58,7 +61,7 @@ START_TEST(queue_stops_after_the_wanted_marks)
 END_TEST
 
 /* How many of the keys from `first` to `end` get this answer. */
-static size_t ghost_answers(struct ghost *ghost, size_t first, size_t end, enum ghost_memory answer)
+static size_t ghost_answers(struct ghost *ghost, size_t first, size_t end, enum ghost_age answer)
 {
     size_t count = 0;
     for (size_t key = first; key < end; key++)
@@ -75,7 +78,7 @@ START_TEST(ghost_tells_recent_from_old_from_unknown)
 
     ghost_resize(&ghost, 10000);
     for (size_t key = 0; key < 50000; key++) {
-        ghost_count(&ghost, 1, 10000);
+        ghost_advance(&ghost, 1, 10000);
         ghost_add(&ghost, ghost_key(rig_hash(key)));
     }
     ck_assert_uint_gt(ghost_answers(&ghost, 49500, 50000, GHOST_RECENT), 495);

@@ -100,8 +100,8 @@ size_t rig_replay(struct rig *rig, const uint32_t *trace, size_t length, size_t 
     node_id *node_of = calloc(keys, sizeof *node_of);
     uint32_t *key_of = calloc(rig_node(rig->items), sizeof *key_of);
     require(node_of && key_of);
-    node_id spare[POLICY_BATCH_MAX], pending[POLICY_BATCH_MAX];
-    size_t misses = 0, spares = 0, taken = 0, waiting = 0;
+    node_id evicted[POLICY_BATCH_MAX], pending[POLICY_BATCH_MAX];
+    size_t misses = 0, evicted_count = 0, taken = 0, pending_count = 0;
 
     for (size_t i = 0; i < length; i++) {
         if (type->maintain && i % 64 == 0)
@@ -110,26 +110,26 @@ size_t rig_replay(struct rig *rig, const uint32_t *trace, size_t length, size_t 
             type->hit(rig->policy, node_of[trace[i]]);
             continue;
         }
-        if (misses >= rig->items && taken == spares) {
-            spares = type->evict(rig->policy, spare, batch);
-            require(spares > 0);
-            for (size_t j = taken = 0; j < spares; j++) {
-                node_of[key_of[spare[j]]] = NODE_NONE;
+        if (misses >= rig->items && taken == evicted_count) {
+            evicted_count = type->evict(rig->policy, evicted, batch);
+            require(evicted_count > 0);
+            for (size_t j = taken = 0; j < evicted_count; j++) {
+                node_of[key_of[evicted[j]]] = NODE_NONE;
                 if (type->evicted)
-                    type->evicted(rig->policy, spare[j], rig_hash(key_of[spare[j]]));
+                    type->evicted(rig->policy, evicted[j], rig_hash(key_of[evicted[j]]));
                 if (victims)
-                    *victims++ = key_of[spare[j]];
+                    *victims++ = key_of[evicted[j]];
             }
         }
-        node_id node = misses < rig->items ? rig_node(misses) : spare[taken++];
+        node_id node = misses < rig->items ? rig_node(misses) : evicted[taken++];
         misses++;
         node_of[trace[i]] = node;
         key_of[node] = trace[i];
         if (type->insert(rig->policy, node, rig_hash(trace[i])))
-            pending[waiting++] = node;
-        if (waiting == batch) {
-            type->commit(rig->policy, pending, waiting);
-            waiting = 0;
+            pending[pending_count++] = node;
+        if (pending_count == batch) {
+            type->commit(rig->policy, pending, pending_count);
+            pending_count = 0;
         }
     }
     free(node_of);

@@ -11,6 +11,10 @@ enum {
     MAX_VALUE = 10
 };
 
+#define BAD_FORMAT "CLIENT_ERROR bad command line format"
+#define TOO_LONG "CLIENT_ERROR line too long: at most 16 KB, or 32 MB of keys to get"
+#define UNAUTHENTICATED "CLIENT_ERROR unauthenticated"
+
 #define BYTES(literal) literal, sizeof(literal) - 1
 #define HEADER(opcode, key, extras, body)                                                          \
     "\x80" opcode "\0" key extras "\0\0\0"                                                         \
@@ -42,8 +46,8 @@ static void describe(struct buffer *out, const struct request *request)
         buffer_printf(out, " c%llu", (unsigned long long)request->cas);
     if ((command == COMMAND_ANSWER || command == COMMAND_CLOSE) && request->status) {
         char line[REPLY_ROOM];
-        reply_error_line(line, request->status);
-        buffer_printf(out, " %.*s", (int)strcspn(line, " \r"), line);
+        char *end = reply_error_line(line, request->status);
+        buffer_printf(out, " %.*s", (int)(end - line) - 2, line);
     }
     buffer_printf(out, "%s%s]", request->options & OPTION_QUIET ? " quiet" : "",
                   request->options & OPTION_LIST_OPEN ? " ..." : "");
@@ -98,9 +102,9 @@ static const struct example {
      "[store a =\r\n\r\n f4294967295 t-1 quiet]", false},
     {BYTES("cas a 1 2 0 18446744073709551615\n\r\n"), "[store a = f1 t2 c18446744073709551615]",
      false},
-    {BYTES("cas a 1 2 0 18446744073709551616\r\n"), "[answer CLIENT_ERROR]", false},
-    {BYTES("set a 0 0 4294967297\r\n"), "[answer CLIENT_ERROR]", false},
-    {BYTES("set a 0 0 1\r\nxy\r\n"), "[answer CLIENT_ERROR][answer ERROR]", false},
+    {BYTES("cas a 1 2 0 18446744073709551616\r\n"), "[answer " BAD_FORMAT "]", false},
+    {BYTES("set a 0 0 4294967297\r\n"), "[answer " BAD_FORMAT "]", false},
+    {BYTES("set a 0 0 1\r\nxy\r\n"), "[answer CLIENT_ERROR bad data chunk][answer ERROR]", false},
     {BYTES("set a 0 0 11\r\nget b\r\nmn\r\n\r\nget c\r\n"), "[store a =skipped f0 t0][get c]",
      false},
     {BYTES("decr a 7\r\ndelete a 0 noreply\r\ndelete noreply\r\n"),
@@ -111,7 +115,8 @@ static const struct example {
     {BYTES("get /a HTTP/1.1\r\n"), "[get /a ...][get HTTP/1.1]", false},
     {BYTES("mg YSBi b T3 q\r\nma a MD D4 C0\r\n"), "[get a b t3 quiet][math a -4]", false},
     {BYTES("ms a 2 F7 T8 C9\r\nhi\r\n"), "[store a =hi f7 t8 c9]", false},
-    {BYTES("ms a 4 v v\r\nmn\r\n\r\nme a\r\n"), "[answer CLIENT_ERROR][inspect a]", false},
+    {BYTES("ms a 4 v v\r\nmn\r\n\r\nme a\r\n"), "[answer CLIENT_ERROR duplicate flag][inspect a]",
+     false},
     {BYTES(HEADER("\x0d", "\1", "\0", "\1") "a" HEADER("\x0a", "\0", "\0", "\0")),
      "[get a quiet][noop]", false},
     {BYTES(HEADER("\x01", "\1", "\10", "\13") "\0\0\0\7\xff\xff\xff\xffkhi"),
@@ -120,15 +125,15 @@ static const struct example {
      "[store k =skipped f0 t0][version]", false},
     {BYTES(HEADER("\x7f", "\1", "\1", "\3") "xyz" HEADER("\x0a", "\0", "\0", "\0")),
      "[answer ERROR][noop]", false},
-    {BYTES(HEADER("\x00", "\0", "\0", "\0")), "[close CLIENT_ERROR]", false},
+    {BYTES(HEADER("\x00", "\0", "\0", "\0")), "[close " BAD_FORMAT "]", false},
     {BYTES(HEADER("\x00", "\2", "\0", "\1")), "[close ERROR]", false},
     {BYTES(HEADER("\x0a", "\0", "\0", "\0") "get a\r\n"), "[noop][close quiet]", false},
     {BYTES("get a\r\nset x 0 0 14\r\nann two words \r\n"),
-     "[answer CLIENT_ERROR][auth ann =two words]", true},
+     "[answer " UNAUTHENTICATED "][auth ann =two words]", true},
     {BYTES("set x 0 0 3\r\nann\r\n"), "[auth]", true},
     {BYTES(HEADER("\x21", "\5", "\0", "\15") "PLAINi\0ann\0pw"), "[auth ann =pw]", true},
     {BYTES(HEADER("\x21", "\5", "\0", "\15") "OTHERi\0ann\0pw"), "[auth]", true},
-    {BYTES(HEADER("\x00", "\1", "\0", "\1") "a"), "[close CLIENT_ERROR]", true},
+    {BYTES(HEADER("\x00", "\1", "\0", "\1") "a"), "[close " UNAUTHENTICATED "]", true},
 };
 
 START_TEST(requests_are_the_same_at_every_cut)
@@ -149,7 +154,7 @@ START_TEST(keys_of_every_length_are_taken_up_to_250)
         if (length <= REQUEST_KEY_MAX)
             sprintf(expected, "[get %.*s][get a ...][get %.*s]", length, key, length, key);
         else
-            sprintf(expected, "[answer CLIENT_ERROR][answer CLIENT_ERROR]");
+            sprintf(expected, "[answer " BAD_FORMAT "][answer " BAD_FORMAT "]");
         expect_at_step(false, line, (size_t)size, steps[_i], expected);
     }
 }
@@ -170,16 +175,17 @@ static void expect_padded(const char *head, const char *tail, size_t length, con
 START_TEST(a_line_over_the_limit_closes)
 {
     expect_padded("delete a", "\r\n", PARSER_LINE_MAX, "[delete a][noop]");
-    expect_padded("delete a", "\r\n", PARSER_LINE_MAX + 1, "[close CLIENT_ERROR]");
+    expect_padded("delete a", "\r\n", PARSER_LINE_MAX + 1, "[close " TOO_LONG "]");
 }
 END_TEST
 
 START_TEST(a_list_of_keys_over_its_limit_is_skipped)
 {
     expect_padded("gats 1 a", "b\r\n", PARSER_LINE_MAX * 4, "[get a t1 ...][get b t1][noop]");
-    expect_padded("gats x a", "b\r\n", PARSER_LINE_MAX * 4, "[answer CLIENT_ERROR][noop]");
+    expect_padded("gats x a", "b\r\n", PARSER_LINE_MAX * 4,
+                  "[answer CLIENT_ERROR invalid exptime argument][noop]");
     expect_padded("get a", "b\r\n", PARSER_RETRIEVAL_MAX, "[get a ...][get b][noop]");
-    expect_padded("get a", "b\r\n", PARSER_RETRIEVAL_MAX + 1, "[answer CLIENT_ERROR][noop]");
+    expect_padded("get a", "b\r\n", PARSER_RETRIEVAL_MAX + 1, "[answer " TOO_LONG "][noop]");
 }
 END_TEST
 

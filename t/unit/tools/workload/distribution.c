@@ -53,29 +53,33 @@ START_TEST(sizes_follow_their_formulas)
 }
 END_TEST
 
-static const char *const malformed[] = {
-    "",
-    "-1",
-    "nan",
-    "0x10",
-    "2g",
-    "1,2",
-    "uniform:5",
-    "uniform:5,4",
-    "normal:1,2,3",
-    "1=0",
-    "1=1,2",
-    "gauss:1,2",
-    "uniform:1=1,2=2",
-    "10q",
+#define SYNTAX "expected N, uniform:LOW,HIGH, "
+
+static const struct {
+    const char *text, *cause;
+} malformed[] = {
+    {"", SYNTAX},
+    {"-1", SYNTAX},
+    {"nan", SYNTAX},
+    {"0x10", SYNTAX},
+    {"2g", "2g is not within 0 to 1073741824"},
+    {"1,2", SYNTAX},
+    {"uniform:5", SYNTAX},
+    {"uniform:5,4", "the lower bound must come first"},
+    {"normal:1,2,3", SYNTAX},
+    {"1=0", "the weights must add up to more than 0"},
+    {"1=1,2", SYNTAX},
+    {"gauss:1,2", SYNTAX},
+    {"uniform:1=1,2=2", SYNTAX},
+    {"10q", SYNTAX},
 };
 
 START_TEST(malformed_distributions_are_refused)
 {
     struct distribution distribution;
     struct fault fault = {0};
-    ck_assert(!distribution_parse_bytes(&bytes, malformed[_i], &distribution, &fault));
-    ck_assert(fault_is_set(&fault));
+    ck_assert(!distribution_parse_bytes(&bytes, malformed[_i].text, &distribution, &fault));
+    ck_assert_msg(strstr(fault.text, malformed[_i].cause) == fault.text, "%s", fault.text);
 }
 END_TEST
 

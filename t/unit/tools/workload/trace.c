@@ -145,8 +145,11 @@ START_TEST(oracle_records_are_read_whole_or_not_at_all)
     ck_assert_str_eq(read_all(records, 48, automatic), "7=100@65279 9=1@2 ");
     for (size_t length = 25; length < 48; length++)
         assert_starts(read_all(records, length, automatic), "7=100@65279 !record 2 is truncated");
+    /* Less than one record cannot be recognized. It must be refused, not read as a key. The first
+     * four bytes alone are an empty UTF-32 file. */
     for (size_t length = 3; length < 24; length++)
-        assert_fault(read_all(records, length, automatic), "");
+        assert_starts(read_all(records, length, automatic),
+                      length == 4 ? "!there are no requests" : "!line 1: ");
 }
 END_TEST
 

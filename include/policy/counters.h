@@ -5,10 +5,10 @@
 #include "policy/policy.h"
 
 enum {
-    TALLY_STRIPES = 16
+    COUNTERS_STRIPES = 16
 };
 
-struct tally_stripe {
+struct counters_stripe {
     _Alignas(CACHE_LINE) _Atomic uint64_t sweeps;
     _Atomic uint64_t steps;
     _Atomic uint64_t victims;
@@ -16,13 +16,13 @@ struct tally_stripe {
 };
 
 /* All zeros at first. */
-struct tally {
-    struct tally_stripe stripes[TALLY_STRIPES];
+struct counters {
+    struct counters_stripe stripes[COUNTERS_STRIPES];
 };
 
 /* Counts one call of evict(). */
-void tally_sweep(struct tally *tally, size_t steps, size_t victims);
-void tally_dead(struct tally *tally, int64_t change);
+void counters_add_sweep(struct counters *counters, size_t steps, size_t victims);
+void counters_add_dead(struct counters *counters, int64_t change);
 
 /* Sets all of `stats`, with no bytes. Exact when no other call is under way. */
-void tally_read(const struct tally *tally, struct policy_stats *stats);
+void counters_read(const struct counters *counters, struct policy_stats *stats);

@@ -5,10 +5,10 @@
 #include <stdint.h>
 
 enum {
-    CROWD_THREADS = 6
+    THREADS_COUNT = 6
 };
 
 /* Calls `step` over and over on each thread, then `finish` once, if given. The number of steps is
  * `steps` times the environment's NBQ_STRESS, 1 by default. */
-void crowd_run(unsigned steps, void (*step)(unsigned thread, uint64_t *random),
-               void (*finish)(unsigned thread));
+void threads_run(unsigned steps, void (*step)(unsigned thread, uint64_t *random),
+                 void (*finish)(unsigned thread));
