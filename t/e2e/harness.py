@@ -73,6 +73,14 @@ class Client:
     def set(self, key, value, ttl=0):
         return self.ask(b"set %s 0 %d %d\r\n%s\r\n" % (key, ttl, len(value), value))
 
+    def store(self, key, value, ttl=0):
+        """A set that must succeed."""
+        assert self.set(key, value, ttl) == b"STORED\r\n"
+
+    def lines_until(self, last):
+        """The lines before `last`. The connection must not close before it."""
+        return list(iter(lambda: self.line() or pytest.fail(f"closed before {last}"), last))
+
     def get(self, key):
         header = self.ask(b"get %s\r\n" % key)
         if header == b"END\r\n":
@@ -86,9 +94,9 @@ class Client:
         """Whole numbers come as int, the rest as str."""
         self.send(f"stats {group}".strip().encode() + b"\r\n")
         stats = {}
-        while (line := self.line()) != b"END\r\n":
+        for line in self.lines_until(b"END\r\n"):
             word, name, value = line.decode().rstrip("\r\n").split(" ", 2)
-            assert word == "STAT"
+            assert word == "STAT" and name not in stats, line
             stats[name] = int(value) if value.isdigit() else value
         return stats
 

@@ -23,7 +23,7 @@ def plain(user, password):
 
 def test_no_text_command_works_before_authentication(server):
     with log_in(server) as owner, server.connect() as stranger:
-        owner.set(b"a", b"1")
+        owner.store(b"a", b"1")
         for line in (b"get a", b"gat -1 a", b"delete a", b"incr a 1", b"mg a v", b"md a",
                      b"append a 0 0 1", b"flush_all", b"stats", b"version", b"watch", b"shutdown"):
             stranger.expect(line + b"\r\n", b"CLIENT_ERROR unauthenticated\r\n")
@@ -50,7 +50,7 @@ def test_passwords_stay_out_of_the_log(server):
     with server.connect() as client:
         client.expect(b"ann secret\r\n", b"CLIENT_ERROR unauthenticated\r\n")
         assert client.set(b"auth", b"ann secret") == b"STORED\r\n"
-        client.get(b"logged")
+        assert client.get(b"logged") is None
     assert "get logged" in server.log() and "secret" not in server.log()
 
 
@@ -65,7 +65,7 @@ def test_sasl_plain_admits_a_binary_client(server):
 
 def test_no_binary_command_works_before_authentication(server):
     with log_in(server) as owner:
-        owner.set(b"a", b"1")
+        owner.store(b"a", b"1")
         for packet in (request(packets.GET, b"a"), packets.store(b"a", b"2", packets.SETQ),
                        request(packets.FLUSH), request(packets.STAT)):
             with server.connect() as stranger:

@@ -54,7 +54,7 @@ def test_statistics_come_as_pairs(client):
 def test_flush_can_wait_and_can_be_forbidden(start):
     server = start("-o", "debug_clock")
     with server.connect() as binary, server.connect() as text:
-        text.set(b"a", b"x")
+        text.store(b"a", b"x")
         assert ask(binary, request(packets.FLUSH, extras=struct.pack(">I", 100))).status == 0
         assert text.get(b"a") == b"x"
         text.expect(b"debugtime 100\r\n", b"OK\r\n")

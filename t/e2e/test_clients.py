@@ -27,9 +27,8 @@ TOUR = {
 }
 
 
-def check_tour(server, seen):
-    assert seen.pop("pid", server.process.pid) == server.process.pid  # if it can read statistics
-    assert seen == TOUR
+def check_tour(server, seen, reads_statistics=True):
+    assert seen == ({**TOUR, "pid": server.process.pid} if reads_statistics else TOUR)
     with server.connect() as client:
         assert client.stats()["curr_items"] == 4
         assert 900 < int(client.ask(b"mg word t\r\n").removeprefix(b"HD t")) <= 1001
@@ -87,7 +86,7 @@ def guarded(start, tmp_path):
 
 
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
-def test_pymemcache(start, tmp_path, tls):
+def test_pymemcache_runs_every_command(start, tmp_path, tls):
     flags, context = [], None
     if tls:
         authority = Authority(tmp_path)
@@ -104,7 +103,7 @@ def test_pymemcache(start, tmp_path, tls):
 
 
 @pytest.mark.parametrize("binary", [False, True], ids=["text", "binary"])
-def test_pylibmc(start, binary):
+def test_pylibmc_runs_every_command(start, binary):
     pylibmc, server = library("pylibmc"), start()
     cache = pylibmc.Client([f"127.0.0.1:{server.port}"], binary=binary,
                            behaviors={"cas": True, "tcp_nodelay": True})
@@ -123,7 +122,7 @@ def test_pylibmc(start, binary):
 def test_pylibmc_logs_in_with_sasl(guarded):
     pylibmc = library("pylibmc")
     if not pylibmc.support_sasl:
-        pytest.skip("libmemcached was built without SASL")
+        missing("a libmemcached that was built with SASL")
 
     def log_in(password):
         return pylibmc.Client([f"127.0.0.1:{guarded.port}"], binary=True, username="web",
@@ -137,7 +136,7 @@ def test_pylibmc_logs_in_with_sasl(guarded):
 
 @pytest.mark.parametrize("back_end, needs", [("PyMemcacheCache", "pymemcache"),
                                              ("PyLibMCCache", "pylibmc")])
-def test_django(start, back_end, needs):
+def test_djangos_cache_stores_counts_and_expires(start, back_end, needs):
     library(needs)
     server = start("-o", "debug_clock")
     cache = django_cache({"BACKEND": f"django.core.cache.backends.memcached.{back_end}",
@@ -159,7 +158,7 @@ def test_django(start, back_end, needs):
 
 
 @pytest.mark.parametrize("protocol", ["text", "binary"])
-def test_php(start, php, protocol):
+def test_php_runs_every_command(start, php, protocol):
     server = start()
     check_tour(server, run(php, SCRIPTS / "memcached.php", server.port, protocol))
 
@@ -189,7 +188,7 @@ def test_php_sessions_log_in_with_sasl(guarded, php):
 
 
 @pytest.mark.parametrize("protocol", ["binary", "meta"])
-def test_dalli(start, ruby, protocol):
+def test_dalli_runs_every_command(start, ruby, protocol):
     server = start()
     check_tour(server, run(ruby, SCRIPTS / "dalli.rb", server.port, protocol))
 
@@ -226,6 +225,6 @@ def test_the_requests_of_current_dalli_are_answered(client):
         assert re.fullmatch(re.escape(reply).replace(r"\#", r"\d+"), got), (request, got)
 
 
-def test_cache_memcached_fast(start):
+def test_perls_cache_memcached_fast_runs_every_command(start):
     perl, server = interpreter("perl", "-MCache::Memcached::Fast", "-e1"), start()
-    check_tour(server, run(perl, SCRIPTS / "fast.pl", server.port))
+    check_tour(server, run(perl, SCRIPTS / "fast.pl", server.port), reads_statistics=False)

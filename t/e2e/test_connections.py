@@ -20,14 +20,16 @@ LAUNCHER = harness.BUILD / "t/support/forbid_io_uring"
 
 def worker_threads(server):
     tasks = pathlib.Path(f"/proc/{server.process.pid}/task").iterdir()
-    return [task for task in tasks if (task / "comm").read_text().startswith("nbq-worker")]
+    workers = [task for task in tasks if (task / "comm").read_text().startswith("nbq-worker")]
+    assert workers
+    return workers
 
 
 def wakeups(task):
     return int((task / "schedstat").read_text().split()[2])
 
 
-def owners(server, clients):
+def find_owners(server, clients):
     """For each client, the epoll descriptor that watches it: each worker has its own."""
     descriptor = {address: name.split(":")[0]
                   for name, address in server.stats("conns").items() if name.endswith(":addr")}
@@ -35,8 +37,14 @@ def owners(server, clients):
     for info in pathlib.Path(f"/proc/{server.process.pid}/fdinfo").iterdir():
         with contextlib.suppress(FileNotFoundError):
             watcher |= dict.fromkeys(re.findall(r"^tfd: +(\d+)", info.read_text(), re.M), info.name)
-    return [watcher.get(descriptor["tcp:%s:%d" % client.socket.getsockname()])
-            for client in clients]
+    found = [watcher.get(descriptor.get("tcp:%s:%d" % client.socket.getsockname()))
+             for client in clients]
+    return None if None in found else found
+
+
+def owners(server, clients):
+    """Waits out the moment in which a connection that changes workers has none."""
+    return harness.wait_until(lambda: find_owners(server, clients), "each client to have a worker")
 
 
 def serve_in_one_turn(server, clients, requests):
@@ -101,7 +109,7 @@ def test_a_slow_reader_gets_the_value_that_it_asked_for_though_it_is_overwritten
     server = start(*io)
     old, new = noise(900_000, 1), noise(900_000, 2)
     with server.connect() as writer, narrow_client(server) as reader:
-        writer.set(b"k", old)
+        writer.store(b"k", old)
         reader.send(b"get k\r\n")
         harness.wait_until(lambda: writer.stats()["pending_output_bytes"], "unsent output")
         assert writer.set(b"k", new) == b"STORED\r\n"
@@ -122,7 +130,7 @@ def test_input_after_quit_does_not_cost_the_last_reply(start, io):
     server = start(*io)
     value = noise(20_000)
     with server.connect() as other, narrow_client(server) as client:
-        other.set(b"k", value)
+        other.store(b"k", value)
         client.send(b"get k\r\nquit\r\n")
         harness.wait_until(lambda: "conn_closing" in other.stats("conns").values(), "the quit")
         client.send(b"version\r\n" * 10_000)
@@ -140,7 +148,7 @@ def test_resets_in_mid_reply_and_mid_upload_leave_nothing_held(start, io):
         for turn in range(40):
             assert steady.set(b"k%d" % turn, value) == b"STORED\r\n"
             reader, uploader = narrow_client(server), server.connect()
-            assert reader.ask(b"get k%d\r\n" % turn * 20).startswith(b"VALUE")
+            assert reader.ask(b"get k%d\r\n" % turn * 20) == b"VALUE k%d 0 500000\r\n" % turn
             uploader.send(set_request(b"cut", value)[:turn * 3000 + 1])
             reset(reader)
             reset(uploader)
@@ -153,22 +161,22 @@ def test_a_deep_pipeline_does_not_starve_another_client(start, io):
     server = start("-t", 1, *io)
     request, depth = b"incr n 1 noreply\r\n", 3500
     with crowd(server.connect, 2) as (greedy, modest):
-        greedy.set(b"n", b"0")
-        modest.get(b"n")
+        greedy.store(b"n", b"0")
+        assert modest.get(b"n") == b"0"
         serve_in_one_turn(server, [greedy, modest], [request * depth, b"incr n 0\r\n"])
         assert int(modest.line()) < depth
         assert int(greedy.get(b"n")) == depth
 
 
-def test_a_new_request_goes_ahead_of_a_crowd_that_has_asked_for_much(start):
+def test_a_new_request_goes_ahead_of_clients_with_large_replies_pending(start):
     server = start("-t", 1)
     value = noise(300_000)
     with server.connect() as modest, crowd(server.connect, 40) as greedy:
-        modest.set(b"k", value)
+        modest.store(b"k", value)
         for client in greedy:
-            client.get(b"absent")
+            assert client.get(b"absent") is None
         requests = b"get k\r\nget k\r\nincr turns 1 noreply\r\n"
-        modest.set(b"turns", b"0")
+        modest.store(b"turns", b"0")
         serve_in_one_turn(server, [*greedy, modest], [requests] * 40 + [b"incr turns 0\r\n"])
         assert modest.line() == b"0\r\n"
         for client in greedy:
@@ -182,7 +190,7 @@ def test_bytes_and_connections_are_counted_exactly(start):
     server = start("-t", 1)
     with server.connect() as observer:
         observer.send(b"stats\r\n")
-        report = b"".join(iter(observer.line, b"END\r\n")) + b"END\r\n"
+        report = b"".join(observer.lines_until(b"END\r\n")) + b"END\r\n"
         before = dict(line.split()[1:3] for line in report.decode().splitlines()[:-1])
         with server.connect() as client:
             client.expect(request, reply)
@@ -209,7 +217,7 @@ def test_a_busy_worker_passes_a_connection_to_an_idle_one(start):
     server = start("-t", 2, "-o", "debug_clock")
     with crowd(server.connect, 4) as clients:
         for client in clients:
-            client.set(b"k", b"v")
+            client.store(b"k", b"v")
         before = owners(server, clients)
         crowded = max(before, key=before.count)
         pair = [client for client, owner in zip(clients, before) if owner == crowded][:2]

@@ -123,8 +123,10 @@ def test_twemproxy_spreads_keys_and_outlives_a_daemon(daemons, tmp_path):
             return proxy.set(key.encode(), key.encode()) == b"STORED\r\n"
 
         def fetch(key):
-            if not proxy.ask(b"get %s\r\n" % key.encode()).startswith(b"VALUE "):
+            header = proxy.ask(b"get %s\r\n" % key.encode())
+            if header == b"END\r\n" or header.startswith(b"SERVER_ERROR "):
                 return None
+            assert header == b"VALUE %s 0 %d\r\n" % (key.encode(), len(key))
             value = proxy.line()
             assert proxy.line() == b"END\r\n"
             return value.decode().strip()
@@ -136,7 +138,7 @@ def test_twemproxy_spreads_keys_and_outlives_a_daemon(daemons, tmp_path):
         check_that_one_death_costs_only_its_keys(daemons, store, fetch)
         wait_until(ejections, "twemproxy to count the ejection")
         proxy.send(f"get {' '.join(KEYS)}\r\n".encode())
-        lines = list(iter(lambda: proxy.line() or pytest.fail("closed"), b"END\r\n"))
+        lines = proxy.lines_until(b"END\r\n")
         assert [line.decode().strip() for line in lines[1::2]] == KEYS
 
 

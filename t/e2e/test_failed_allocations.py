@@ -7,6 +7,7 @@ apart."""
 import contextlib
 import itertools
 import os
+import re
 import socket
 import ssl
 import struct
@@ -57,25 +58,36 @@ def tls_steps():
     yield b"refresh_certs\r\n", b"OK\r\n"
 
 
-def is_refusal(client, start):
+def is_refusal(client, request, start):
     """Reads on from the `start` of a reply that is not the right one."""
     if start.startswith(b"\x81"):
         return (start + client.reader.read(7))[7] == OUT_OF_MEMORY
-    return (start + client.line()).startswith((b"SERVER_ERROR", b"ERROR"))
+    refusal = b"ERROR " if request == b"refresh_certs\r\n" else b"SERVER_ERROR out of memory"
+    return (start + client.line()).startswith(refusal)
+
+
+def lists_whole(client):
+    """Reads statistics or a dump. The cache has items, so no listing is empty."""
+    for count, line in enumerate(iter(client.line, b"")):
+        if line == b"END\r\n":
+            assert count > 0
+            return True
+        if line.startswith(b"SERVER_ERROR out of memory") or not line.endswith(b"\n"):
+            break
+        assert re.fullmatch(rb"STAT \S+ \S+\r\n|key=\w+( \w+=\S+)+\n", line), line
+    return False
 
 
 def answers(client, request, reply):
     """True for the right reply, False for a refusal or a close; any other reply fails the test."""
     client.send(request)
     if reply is None:
-        lines = iter(client.line, b"")
-        return next((line for line in lines if b"ERROR" in line or line == b"END\r\n"),
-                    None) == b"END\r\n"
+        return lists_whole(client)
     received = b""
     while len(received) < len(reply) and (part := client.reader.read1(len(reply) - len(received))):
         received += part
         if not reply.startswith(received):
-            assert is_refusal(client, received), received[:100]
+            assert is_refusal(client, request, received), received[:100]
             return False
     return received == reply
 
@@ -118,7 +130,7 @@ def try_site(site, flags, context):
         if undisturbed or server.serves_a_session(context):
             assert NOTICE in server.log(), f"site {site}: the session failed for no reason"
             return "served"
-        assert server.process.wait(harness.PATIENCE) > 0, f"site {site}: {server.log()}"
+        assert server.process.wait(harness.PATIENCE) in (1, 64), f"site {site}: {server.log()}"
         assert server.log().partition(NOTICE)[2].strip(), f"site {site}: exited without a word"
         return "exited"
     finally:
@@ -126,7 +138,7 @@ def try_site(site, flags, context):
 
 
 @pytest.mark.skipif(bool(harness.SANITIZER), reason="the sanitizer owns the allocator")
-def test_every_failed_allocation_ends_in_a_message_or_in_service(tmp_path):
+def test_every_failed_allocation_is_survived_or_exits_with_a_message(tmp_path):
     authority = Authority(tmp_path)
     (tmp_path / "users").write_text("ann:secret\n")
     flags = ["-t", 1, "-C", "-Y", tmp_path / "users", *tls_flags(authority.issue("server"))]

@@ -9,6 +9,7 @@ from sockets import (MB, advance, allow_descriptors, await_stats, both_io_paths,
                      narrow_client, noise, set_request)
 
 CLOCK = ["-o", "debug_clock"]
+NO_MEMORY = b"SERVER_ERROR out of memory storing object\r\n"
 
 
 def peak_resident_bytes(server):
@@ -56,7 +57,7 @@ def test_ten_thousand_idle_connections_cost_under_a_kilobyte_each(start):
     allow_descriptors(count + 300)
     server = start("-c", count + 100, "-t", 2)
     with server.connect() as observer:
-        observer.set(b"k", b"v")
+        observer.store(b"k", b"v")
         observer.stats()
         before = server.resident_bytes()
 
@@ -71,7 +72,7 @@ def test_ten_thousand_idle_connections_cost_under_a_kilobyte_each(start):
             for _ in range(count // 500):  # fewer at a time than the listen queue holds
                 for connection in crowds.enter_context(crowd(connect, 500)):
                     assert connection.recv(100) == hit_reply(b"k", b"v")
-            assert observer.stats()["curr_connections"] >= count
+            await_stats(observer, curr_connections=count + 1)
             assert_growth_below(server, before, count * 1000)
 
 
@@ -80,7 +81,7 @@ def test_clients_that_never_read_hold_little_and_harm_no_one(start, io):
     server = start(*io)
     value = noise(500_000)
     with server.connect() as other:
-        other.set(b"big", value)
+        other.store(b"big", value)
         before = server.resident_bytes()
         with crowd(lambda: narrow_client(server), 400) as readers:
             for reader in readers:
@@ -97,29 +98,33 @@ def test_stalled_uploads_are_refused_to_make_room_for_one_that_flows(start, io):
     value = noise(500_000)
     request = set_request(b"stalled", value)
     with server.connect() as other, concurrent.futures.ThreadPoolExecutor(8) as pool:
-        other.set(b"kept", value)
+        other.store(b"kept", value)
         before = server.resident_bytes()
         with crowd(server.connect, 400) as stallers, server.connect() as honest:
             sending = [pool.submit(client.send, request[:250_000]) for client in stallers]
             stored = pool.submit(lambda: [honest.set(b"new", value) for _ in range(3)])
             hurry_until(other, lambda stats: stats["uploads_refused"] >= 200, "refusals")
-            concurrent.futures.wait([*sending, stored])
+            for upload in sending:
+                upload.result()
+            # While the clock jumps, an upload that flows can look stalled too.
+            assert set(stored.result()) <= {b"STORED\r\n", NO_MEMORY}
             assert other.set(b"new", value) == b"STORED\r\n"
             assert other.get(b"kept") == value
             assert_growth_below(server, before, 64 * MB)
 
             refused = first_with_a_reply(stallers)
-            assert refused.ask(request[250_000:]).startswith(b"SERVER_ERROR")
+            assert refused.ask(request[250_000:]) == NO_MEMORY
             assert refused.get(b"kept") == value
 
 
-def test_stalled_lines_are_refused_too(start):
+def test_unfinished_lines_are_refused_when_they_hold_too_much_memory(start):
     server = start("-t", 1, *CLOCK)
     with server.connect() as other, crowd(server.connect, 300) as stallers:
         for client in stallers:
             client.send(b"get" + b" some-key" * 12_000)
         hurry_until(other, lambda stats: stats["uploads_refused"], "a refusal")
-        assert b"ERROR" in first_with_a_reply(stallers).line()
+        refusal = first_with_a_reply(stallers).line()
+        assert refusal == b"SERVER_ERROR out of memory reading request\r\n"
 
 
 def test_a_stalled_upload_is_left_alone_while_memory_is_plentiful(start):
@@ -170,34 +175,38 @@ def test_the_buffer_of_a_huge_upload_goes_back_to_the_system(start):
         assert harness.SANITIZER or server.resident_bytes() - before < len(value) + 8 * MB
 
 
-def test_unsent_output_over_its_budget_costs_stalled_readers_their_connections(start):
+def test_stalled_readers_are_closed_when_unsent_output_is_over_its_limit(start):
     server = start("-t", 1, *CLOCK)
     with server.connect() as other, crowd(lambda: narrow_client(server), 700) as readers:
-        other.set(b"plug", noise(200_000))
-        other.set(b"k", noise(3000))
+        other.store(b"plug", noise(200_000))
+        other.store(b"k", noise(3000))
         for reader in readers:
             reader.send(b"get plug\r\n" + b"get k\r\n" * 30)
         hurry_until(other, lambda stats: stats["slow_readers_closed"] > 0
                     and stats["pending_output_bytes"] <= 32 * MB, "the budget to hold")
+        harness.wait_until(lambda: (stats := other.stats())["curr_connections"]
+                           + stats["slow_readers_closed"] == 701, "each close to be counted")
         assert other.stats()["curr_connections"] > 100  # the closing stops at the budget
 
 
 def test_a_reader_cannot_pin_an_item_for_ever(start):
     server = start("-t", 1, *CLOCK)
     with server.connect() as other, narrow_client(server) as reader:
-        other.set(b"k", noise(900_000))
+        value = noise(900_000)
+        other.store(b"k", value)
         reader.send(b"get k\r\n")
         harness.wait_until(lambda: count_in_state(other, "conn_mwrite"), "a full socket")
         advance(other, 25)
         assert other.stats()["slow_readers_closed"] == 0
         hurry_until(other, lambda stats: stats["slow_readers_closed"] == 1, "the close", step=20)
-        assert len(reader.reader.read()) < 900_000
+        received = reader.reader.read()
+        assert 0 < len(received) < len(value) and hit_reply(b"k", value).startswith(received)
 
 
 def test_idle_timeout_closes_idle_connections_alone(start):
     server = start("-t", 1, "-o", "idle_timeout=100", *CLOCK)
     with crowd(server.connect, 3) as (idle, active, watcher):
-        idle.get(b"k")
+        assert idle.get(b"k") is None
         watcher.expect(b"watch mutations\r\n", b"OK\r\n")
         for _ in range(3):
             advance(active, 40)
@@ -211,7 +220,7 @@ def test_a_client_has_thirty_seconds_to_authenticate(start, tmp_path):
     server = start("-t", 1, "-Y", tmp_path / "users", *CLOCK)
     with crowd(server.connect, 2) as (stranger, member):
         assert member.set(b"auth", b"ann secret") == b"STORED\r\n"
-        assert stranger.ask(b"get k\r\n").startswith(b"CLIENT_ERROR")
+        assert stranger.ask(b"get k\r\n") == b"CLIENT_ERROR unauthenticated\r\n"
         advance(member, 31)
         assert member.get(b"k") is None
         assert stranger.reader.read() == b""

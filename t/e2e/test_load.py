@@ -14,6 +14,7 @@ import time
 import pytest
 
 import harness
+from sockets import allow_descriptors
 
 LOAD = str(harness.BUILD / "nbq-load")
 PROTOCOLS = ["text", "meta", "binary"]
@@ -43,7 +44,8 @@ def load(server, words, status=0, feed=b"", **options):
 
 
 def without_server(*words):
-    return subprocess.run([LOAD, *map(str, words)], capture_output=True, text=True)
+    return subprocess.run([LOAD, *map(str, words)], capture_output=True, text=True,
+                          timeout=harness.PATIENCE)
 
 
 @pytest.fixture(params=["nbqcached", "memcached"])
@@ -154,15 +156,14 @@ def test_a_flawed_trace_stops_the_run_at_its_line(start):
 
 def test_a_thousand_connections_work_above_the_soft_limit(start):
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    if hard < 2100:
-        pytest.skip("too few descriptors")
+    allow_descriptors(2100)
     server = start("-c", 1100)
     report = load(server, "--connections 1000 --requests 2000",
                   preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (100, hard)))
     assert report["requests"] == 2000 and server.stats()["total_connections"] > 1000
 
 
-def test_a_unix_socket_works_and_its_name_stays_text(tmp_path):
+def test_a_unix_socket_works_and_its_name_is_escaped_in_json(tmp_path):
     path = tmp_path / 'a"\\é'
     with subprocess.Popen([harness.NBQCACHED, *harness.AS_USER, "-s", path]) as server:
         try:
@@ -173,7 +174,7 @@ def test_a_unix_socket_works_and_its_name_stays_text(tmp_path):
             report = load(path, "--requests 100")
         finally:
             server.terminate()
-    assert (report["server"], report["requests"]) == (str(path), 100)
+    assert (server.returncode, report["server"], report["requests"]) == (0, str(path), 100)
 
 
 def test_tls_checks_the_certificate_and_carries_large_values(start_either, tmp_path):
@@ -248,9 +249,9 @@ def test_wrong_answers_fail_the_run(reply, wrong, message):
 
 def test_a_server_that_hangs_gets_an_error_and_the_figures_so_far():
     with scripted_server(lambda number, _: [b"END\r\n"] * (number < 5)) as server:
-        report = load(server, "-c 1 --mix get=1 --requests 9 --timeout 1", 1)
+        report = load(server, "-c 1 --mix get=1 --requests 9 --timeout 3", 1)
     assert (report["misses"], report["unanswered"], report["complete"]) == (5, 1, False)
-    assert "no answer for 1 seconds" in report["error"]
+    assert "no answer for 3 seconds" in report["error"]
 
 
 def launch_busy(server, **options):
@@ -265,7 +266,9 @@ def test_a_server_that_dies_gets_an_error_and_the_figures_so_far(start):
     server.process.kill()
     server.process.wait()
     report = finish(process, 1)
-    assert report["requests"] > 0 and not report["complete"] and "connection" in report["error"]
+    # The server had seen over 100 gets, and each of 16 connections has one under way at most.
+    assert report["requests"] > 100 - 16
+    assert not report["complete"] and "connection" in report["error"]
     assert "cannot connect: Connection refused" in load(server, "-n 1", 1)["error"]
 
 
@@ -275,8 +278,10 @@ def test_an_interrupt_leaves_figures_that_agree(start):
     process.send_signal(signal.SIGINT)
     report = finish(process, 130)
     assert (report["error"], report["complete"]) == ("interrupted", False)
-    if not report["unanswered"]:
-        assert_agrees(report, server.stats())
+    stats = server.stats()
+    uncounted = [stats["get_hits"] - report["hits"], stats["get_misses"] - report["misses"],
+                 stats["cmd_set"] - report["sets"]]
+    assert min(uncounted) >= 0 and sum(uncounted) <= report["unanswered"] <= 16
 
 
 def test_a_terminal_gets_progress_and_a_summary(start):

@@ -5,6 +5,7 @@ import os
 import re
 import socket
 import subprocess
+import time
 
 import pytest
 from harness import PATIENCE, free_port, tool, wait_until
@@ -27,9 +28,9 @@ def fetch(server, path, method="GET", **request):
 
 def test_metrics_have_the_exporters_names_and_pass_promtool(server):
     with server.connect() as client:
-        client.set(b'<script>"{}', b"value")
-        client.get(b'<script>"{}')
-        client.get(b"absent")
+        client.store(b'<script>"{}', b"value")
+        assert client.get(b'<script>"{}') == b"value"
+        assert client.get(b"absent") is None
         client.expect(b'cas <script>"{} 0 0 1 99999\r\nv\r\n', b"EXISTS\r\n")
         stats, slabs = client.stats(), client.stats("slabs")
     status, text = fetch(server, "/metrics")
@@ -56,7 +57,7 @@ def test_metrics_have_the_exporters_names_and_pass_promtool(server):
 
 def test_the_page_is_self_contained_and_reads_metrics_that_exist(server):
     with server.connect() as client:
-        client.set(b"key", b"value")
+        client.store(b"key", b"value")
     (status, page), (_, metrics) = fetch(server, "/"), fetch(server, "/metrics")
     assert status == 200 and not re.search(r"https?:|src=|innerHTML", page)
     used = re.findall(r'(?:sum|all|rate|label|of)\("(\w*[a-z])"', page)
@@ -65,17 +66,17 @@ def test_the_page_is_self_contained_and_reads_metrics_that_exist(server):
         assert re.search(rf"^(memcached_(slab_)?)?{name}\b", metrics, re.M), name
 
 
-def test_health_and_refusals(server):
+def test_healthz_answers_and_bad_requests_are_refused(server):
     assert fetch(server, "/healthz?probe") == (200, "ok\n")
     assert fetch(server, "/healthz", "HEAD") == (200, "")
     status, body = fetch(server, "/<script>")
     assert status == 404 and "script" not in body
     assert fetch(server, "/metrics", "DELETE")[0] in (405, 501)
-    with contextlib.suppress(ConnectionError):
-        assert fetch(server, "/healthz", headers={"Padding": "x" * 20000})[0] in (400, 413)
+    assert fetch(server, "/healthz", headers={"Padding": "x" * 20000})[0] in (400, 413)
+    assert fetch(server, "/healthz") == (200, "ok\n")
 
 
-def test_idle_web_clients_take_a_bounded_share_of_the_descriptors(server):
+def test_idle_web_clients_hold_a_bounded_number_of_descriptors(server):
     def descriptors():
         return len(os.listdir(f"/proc/{server.process.pid}/fd"))
 
@@ -83,5 +84,6 @@ def test_idle_web_clients_take_a_bounded_share_of_the_descriptors(server):
         for _ in range(330):
             crowd.enter_context(socket.create_connection(server.web, PATIENCE))
         wait_until(lambda: descriptors() > 100, "web clients to be accepted")
-        assert descriptors() <= server.stats()["reserved_fds"] + 1
+        time.sleep(0.3)  # a daemon without a bound would accept the rest meanwhile
+        assert descriptors() <= server.stats()["reserved_fds"] + 1 < 330
     assert fetch(server, "/healthz") == (200, "ok\n")

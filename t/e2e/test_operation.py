@@ -40,7 +40,7 @@ def fill(client, count, size, prefix=b"key"):
 
 def listing(client, command):
     client.send(command + b"\r\n")
-    return list(iter(lambda: client.line() or pytest.fail("closed"), b"END\r\n"))
+    return client.lines_until(b"END\r\n")
 
 
 def fields(line):
@@ -62,7 +62,7 @@ def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start, memcac
     manual = set(re.findall(r"\w+", (ROOT / "man/nbqcached.1").read_text()))
     with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
-            client.set(b"key", b"value")
+            client.store(b"key", b"value")
         for group in "", "settings", "items", "slabs", "conns":
             have, wanted = names(ours.stats(group)), names(theirs.stats(group))
             assert {name for name in wanted - have if not NO_MEANING.fullmatch(name)} == set()
@@ -83,13 +83,14 @@ def test_counters_agree_with_memcacheds_and_reset(start):
 
     with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
-            client.send(script + b"version\r\n")
-            while not client.line().startswith(b"VERSION"):
-                pass
-        assert counters(ours) == counters(theirs)
+            client.send(script + b"mn\r\n")
+            client.lines_until(b"MN\r\n")
+        before = counters(ours)
+        assert before == counters(theirs) and (before["cmd_set"], before["get_hits"]) == (5, 2)
         for client in ours, theirs:
             client.expect(b"stats reset\r\n", b"RESET\r\n")
-        assert counters(ours) == counters(theirs)
+        after = counters(ours)
+        assert after == counters(theirs) and (after["cmd_set"], after["curr_items"]) == (0, 1)
 
 
 def test_settings_show_the_flags_and_what_has_changed_since(start):
@@ -147,7 +148,7 @@ def test_dumps_show_times_and_keep_keys_as_text(start):
         assert listing(client, b"lru_crawler metadump all") == []
 
 
-def test_other_commands_get_a_truthful_answer(start):
+def test_admin_commands_that_are_forbidden_or_unsupported_say_so(start):
     with start("-X", "-W").connect() as client:
         for command, reply in [
             (b"stats bogus", b"ERROR\r\n"),
@@ -175,7 +176,7 @@ def test_other_commands_get_a_truthful_answer(start):
 def test_shutdown_stops_the_daemon_where_it_is_allowed(start):
     server = start("-A")
     with server.connect() as client:
-        assert client.ask(b"shutdown now\r\n").startswith(b"CLIENT_ERROR")
+        assert client.ask(b"shutdown now\r\n") == b"CLIENT_ERROR invalid shutdown mode\r\n"
         assert client.ask(b"shutdown\r\n") == b""
     assert server.process.wait(PATIENCE) == 0
 
@@ -199,9 +200,8 @@ def test_a_watcher_sees_fetches_mutations_and_evictions(start):
         assert watcher.ask(b"watch bogus\r\n").startswith(b"ERROR")
         assert watcher.ask(b"watch fetchers MUTATIONS\r\n") == b"OK\r\n"
         assert evictions.ask(b"watch evictions\r\n") == b"OK\r\n"
-        client.set(b"a,b", b"value")
-        client.get(b"a,b")
-        client.get(b"other")
+        client.store(b"a,b", b"value")
+        assert (client.get(b"a,b"), client.get(b"other")) == (b"value", None)
         for expected in [
             {"type": "item_store", "key": "a%2Cb", "status": "stored", "cmd": "set", "size": "5"},
             {"type": "item_get", "key": "a%2Cb", "status": "found", "clsid": "1", "size": "5"},
@@ -210,7 +210,8 @@ def test_a_watcher_sees_fetches_mutations_and_evictions(start):
             assert expected.items() <= fields(watcher.line()).items()
         fill(client, 2000, 2000)
         line = fields(evictions.line())
-        assert line["type"] == "eviction"
+        assert line["type"] == "eviction" and re.fullmatch(r"key\d+", line["key"])
+        assert client.get(line["key"].encode()) is None
         assert float(line["ts"]) == pytest.approx(time.time(), abs=99)
         assert client.stats()["log_watchers"] == 2
     wait_until(lambda: server.stats()["log_watchers"] == 0, "the watchers to go")
@@ -258,7 +259,7 @@ def test_memcstat_and_memcdump_work(start, factor):
     sizes = [1, 100, 1000, 3000, 20000, 500000]
     with server.connect() as client:
         for size in sizes:
-            client.set(b"key%d" % size, b"v" * size)
+            client.store(b"key%d" % size, b"v" * size)
     address = f"--servers=127.0.0.1:{server.port}"
     assert sorted(output(tool("memcdump"), address).split()) == sorted(b"key%d" % n for n in sizes)
     for protocol in [], ["--binary"]:

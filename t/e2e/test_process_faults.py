@@ -14,11 +14,11 @@ def cpu_seconds(stats):
     return float(stats["rusage_user"]) + float(stats["rusage_system"])
 
 
-def test_without_descriptors_it_rests_and_recovers(start):
+def test_running_out_of_descriptors_pauses_accepting_without_a_busy_loop(start):
     web_port = free_port()
     server = start("-t", 1, "--metrics", f"127.0.0.1:{web_port}")
     with server.connect() as client, contextlib.ExitStack() as crowd:
-        client.set(b"key", b"value")
+        client.store(b"key", b"value")
         resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (40, 40))
         for _ in range(50):
             crowd.enter_context(server.connect())
@@ -64,14 +64,15 @@ def test_no_socket_takes_the_place_of_a_closed_log(start):
 
 
 def test_a_full_log_file_stops_nothing(start):
-    talk_a_lot(start("-vv",
-                     preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))))
+    server = start("-vv", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999)))
+    talk_a_lot(server)
+    assert len(server.log()) == 999
 
 
-def test_client_text_stays_text_in_the_log(start):
+def test_control_characters_from_clients_are_escaped_in_the_log(start):
     server = start("-vv")
     with server.connect() as client:
-        client.ask(b"get \x1b[2J%s%n\rforged\r\n")
+        client.expect(b"get \x1b[2J%s%n\rforged\r\n", b"END\r\n")
     assert "\\x1b[2J%s%n\\x0dforged" in server.log()
 
 
@@ -84,7 +85,7 @@ def test_a_step_of_the_wall_clock_expires_nothing(start, tmp_path):
     server = start(env={**os.environ, "LD_PRELOAD": preload, "FAKETIME_NO_CACHE": "1",
                         "FAKETIME_TIMESTAMP_FILE": str(offset), "DONT_FAKE_MONOTONIC": "1"})
     with server.connect() as client:
-        client.set(b"key", b"value", ttl=1000)
+        client.store(b"key", b"value", ttl=1000)
         for days in (400, -400):
             (tmp_path / "next").write_text(f"{days:+}d")
             (tmp_path / "next").replace(offset)

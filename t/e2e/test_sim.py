@@ -144,7 +144,7 @@ def test_a_trace_alone_gets_every_policy_and_the_best_is_named(trace):
     assert output("-", feed=LIST) == output("--jobs", 5, trace) == table
 
 
-def test_sizes_are_picked_for_more_keys_than_the_survey_holds():
+def test_sizes_are_picked_for_more_keys_than_the_first_pass_counts_exactly():
     found = rows("--policy", "nbq-clock", "--synthetic", "uniform", "--keys", "1g",
                  "--requests", "320k")
     assert [int(row["items"]) for row in found][-2:] == [100000, 200000]
@@ -183,7 +183,7 @@ def test_items_expire_by_the_traces_clock():
     assert misses("--time-column", "none", *words, feed=feed) == [0]
 
 
-def test_the_plot_draws_each_curve_and_keeps_the_name_text(tmp_path):
+def test_the_plot_draws_each_curve_and_escapes_the_file_name(tmp_path):
     path = tmp_path / os.fsdecode(b'<b>&"\xc3\xa9\xff\x01.txt')
     path.write_bytes(LIST)
     output("--policy", "lru,lfu", "--items", "10,100,1000", "--plot", tmp_path / "a.svg", path)
@@ -197,7 +197,8 @@ def test_the_plot_draws_each_curve_and_keeps_the_name_text(tmp_path):
 
 
 def test_the_plot_never_replaces_the_trace(trace):
-    assert b"that is the trace" in run("--plot", trace, trace).stderr
+    done = run("--plot", trace, trace)
+    assert done.returncode == 1 and b"that is the trace" in done.stderr
     assert trace.read_bytes() == LIST
 
 
@@ -215,7 +216,8 @@ def test_only_a_terminal_gets_progress():
 
 def test_results_that_cannot_be_written_are_an_error(trace):
     with open("/dev/full", "wb") as full:
-        assert run("--items", 10, trace, stdout=full).returncode == 1
+        done = run("--items", 10, trace, stdout=full)
+    assert done.returncode == 1 and b"cannot write the results: No space left" in done.stderr
 
 
 @pytest.mark.parametrize("words, status, message", [

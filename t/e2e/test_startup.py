@@ -16,6 +16,7 @@ from harness import (AS_USER, NBQCACHED, PATIENCE, ROOT, SANITIZER, Client, free
                      tool, wait_until)
 
 VERSION = b"VERSION 1.6.18\r\n"
+BAD_FLAG = 64  # the exit status
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
 
@@ -51,6 +52,7 @@ def announced(*flags):
             yield process, process.stdout.readline().removeprefix("nbqcached: listening on ")[:-1]
         finally:
             process.terminate()
+    assert process.returncode == 0
 
 
 @contextlib.contextmanager
@@ -68,8 +70,8 @@ def in_background(folder, *flags):
     wait_until(lambda: not (folder / "daemon.pid").exists(), "the pid file to go")
 
 
-def assert_one_line(result, cause):
-    assert result.returncode != 0
+def assert_one_line(result, cause, status=1):
+    assert result.returncode == status, result.stderr
     assert result.stderr.count("\n") == 1 and cause in result.stderr, result.stderr
 
 
@@ -81,15 +83,15 @@ def process_file(process, name):
 def test_a_start_up_error_is_one_line_and_a_failure(start, mode):
     taken = start().port
     for flags, cause in [
-        (["-m", "0"], "at least 2 MB"),
         (["-p", taken, "-o", "hot_lru_pct=5"], f"127.0.0.1:{taken}: Address already in use"),
         (["-p", "-1", "--metrics", f"127.0.0.1:{taken}"], "another with --metrics"),
         (["-s", "/no/such/folder/socket"], "No such file"),
         (["-p", "-1", "-Y", "/no/such/users"], "/no/such/users"),
         (["-p", "-1", "-Z", "-o", "ssl_chain_cert=/no/such.pem"], "/no/such.pem"),
-        (["--policy", "a\nb"], "a\\x0ab"),
     ]:
         assert_one_line(run(*mode, *flags), cause)
+    assert_one_line(run(*mode, "-m", "0"), "at least 2 MB", BAD_FLAG)
+    assert_one_line(run(*mode, "--policy", "a\nb"), "a\\x0ab", BAD_FLAG)
 
 
 def test_help_lists_the_policies_and_version_is_our_own(start):
@@ -103,7 +105,8 @@ def test_the_manual_has_every_flag_option_and_policy():
     manual = (ROOT / "man/nbqcached.1").read_text().replace("\\-", "-")
     names = re.findall(r"^  (?:-\w, |    )?([-a-z_]+)(?:=\S+)?  ", run("--help").stdout, re.M)
     assert len(names) > 50
-    assert [name for name in names if name not in manual] == []
+    words = set(re.findall(r"[-\w]+", re.sub(r"\\(f[BIRP]|[&%])", "", manual)))
+    assert [name for name in names if name not in words] == []
 
 
 def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
@@ -119,12 +122,12 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     for letter, name, has_value in flags:
         value = [values.get(letter, "2")] if has_value or letter in values else []
         if letter in ("-D", "-e"):
-            assert_one_line(check(letter, *value), f"{letter} 2: not supported")
+            assert_one_line(check(letter, *value), f"{letter} 2: not supported", BAD_FLAG)
         else:
             words += [letter, *value, name, *value]
     for name in options:
         if name.startswith(("ext_", "proxy_", "sock_cookie")):
-            assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported")
+            assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported", BAD_FLAG)
         else:
             words += ["-o", f"{name}={values[name]}" if name in values else name]
     result = run(*words, "-V")
@@ -152,8 +155,11 @@ def test_the_default_is_loopback_alone():
         host, port = address.split(":")
         with dial((host, int(port))) as client:
             assert client.stats("settings")["tcpport"] == int(port)
-            for name, value in client.stats("conns").items():
-                assert not name.endswith(":addr") or re.match(r"tcp:127.0.0.1:|tcp6:\[::1]", value)
+            conns = client.stats("conns")
+    listeners = {conns[name.replace("state", "addr")] for name in conns
+                 if conns[name] == "conn_listening"}
+    assert f"tcp:127.0.0.1:{port}" in listeners
+    assert all(re.match(r"tcp:127\.0\.0\.1:|tcp6:\[::1]:", listener) for listener in listeners)
 
 
 def test_listen_takes_names_and_lists(start):
@@ -212,7 +218,7 @@ def test_the_daemon_is_ready_on_return_and_replaces_a_stale_pid_file(tmp_path):
 def test_the_logfile_takes_the_log_in_the_background(tmp_path):
     (tmp_path / "conf").write_text("logfile daemon.log\n-vv\n")
     with in_background(tmp_path, "--config", "conf") as client:
-        client.get(b"needle")
+        assert client.get(b"needle") is None
         assert "needle" in (tmp_path / "daemon.log").read_text()
 
 
@@ -226,16 +232,18 @@ def test_debians_configuration_works_as_it_is(start, tmp_path):
 
 def test_check_config_passes_the_example_and_names_a_bad_line(tmp_path):
     example = ROOT / "conf/nbqcached.conf"
-    assert check("--config", example).returncode == 0
+    result = check("--config", example)
+    assert (result.returncode, result.stderr) == (0, "")
     (tmp_path / "conf").write_text("# comment\n-m 64\n-t many\n")
-    assert_one_line(check("--config", tmp_path / "conf"), f"{tmp_path}/conf:3: -t many: ")
+    assert_one_line(check("--config", tmp_path / "conf"), f"{tmp_path}/conf:3: -t many: ",
+                    BAD_FLAG)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 def test_a_signal_stops_it_cleanly(start, stop):
     server = start()
     with server.connect() as client:
-        client.set(b"key", b"value")
+        client.store(b"key", b"value")
         server.process.send_signal(signal.SIGHUP)
         assert client.get(b"key") == b"value"
         server.process.send_signal(stop)
@@ -274,6 +282,7 @@ def test_the_descriptor_limit_is_raised_for_the_connections(start):
     with contextlib.ExitStack() as clients:
         for _ in range(490):
             client = clients.enter_context(server.connect())
+        wait_until(lambda: client.stats()["curr_connections"] == 490, "all to be accepted")
         assert client.stats()["listen_disabled_num"] == 0
 
 

@@ -120,7 +120,7 @@ def test_systemd_accepts_the_unit(tmp_path, drop_in):
     assert (result.returncode, re.findall(".*nbqcached.*", result.stderr)) == (0, [])
 
 
-def test_the_hardening_takes_nothing_from_the_daemon(start, folder):
+def test_tls_metrics_and_pinning_work_under_the_units_hardening(start, folder):
     authority, port, metrics = Authority(folder), free_port(), free_port()
     example = (ROOT / "conf/nbqcached.conf").read_text().replace("11211", str(port))
     additions = [*tls_flags(authority.issue("server")), "--metrics", f"127.0.0.1:{metrics}"]

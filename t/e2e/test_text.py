@@ -45,10 +45,12 @@ def test_cas_stores_only_over_the_value_that_was_read(client):
 
 
 def test_incr_wraps_and_decr_stops_at_zero(client):
-    client.set(b"n", b"18446744073709551615")
+    client.store(b"n", b"18446744073709551615")
     client.expect(b"incr n 3\r\ndecr n 9\r\nincr none 1\r\n", b"2\r\n0\r\nNOT_FOUND\r\n")
-    client.set(b"n", b"ten")
-    assert client.ask(b"incr n 1\r\n").startswith(b"CLIENT_ERROR cannot increment")
+    client.store(b"n", b"ten")
+    client.expect(b"incr n 1\r\n",
+                  b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n")
+    assert client.get(b"n") == b"ten"
 
 
 def test_any_key_and_value_come_back(client):
@@ -70,14 +72,14 @@ def test_expiry_is_relative_up_to_thirty_days_and_absolute_beyond(timed):
 
 def test_touch_and_gat_set_a_new_expiry_time(timed):
     for key in b"a", b"b", b"c":
-        timed.set(key, b"x", 100)
+        timed.store(key, b"x", 100)
     timed.expect(b"touch a 1000\r\ntouch z 1\r\n", b"TOUCHED\r\nNOT_FOUND\r\n")
     timed.expect(b"gat 1000 z b\r\ndebugtime 500\r\n", b"VALUE b 0 1\r\nx\r\nEND\r\nOK\r\n")
     assert [timed.get(key) for key in (b"a", b"b", b"c")] == [b"x", b"x", None]
 
 
 def test_flush_all_can_wait(timed):
-    timed.set(b"a", b"x")
+    timed.store(b"a", b"x")
     timed.expect(b"flush_all 100\r\nget a\r\n", b"OK\r\nVALUE a 0 1\r\nx\r\nEND\r\n")
     timed.expect(b"debugtime 100\r\n", b"OK\r\n")
     assert timed.get(b"a") is None
@@ -87,12 +89,12 @@ def test_flush_all_can_wait(timed):
 
 def test_flush_all_can_be_forbidden(start):
     with start("-F").connect() as client:
-        client.set(b"a", b"x")
+        client.store(b"a", b"x")
         client.expect(b"flush_all\r\n", b"CLIENT_ERROR flush_all not allowed\r\n")
         assert client.get(b"a") == b"x"
 
 
-def test_people_may_type_any_case_and_bare_line_feeds(client):
+def test_commands_may_have_any_case_and_end_in_a_bare_line_feed(client):
     client.expect(b"SET Key 0 0 1\nx\r\n  Get  Key key\nVERSION\n",
                   b"STORED\r\nVALUE Key 0 1\r\nx\r\nEND\r\nVERSION 1.6.18\r\n")
 
@@ -109,7 +111,7 @@ def test_http_and_quit_close_before_the_next_command(start, line):
 def test_a_set_that_is_too_large_is_refused_at_once_and_drops_the_old_value(client):
     body = b"get a\r\n" * 200000
     refusal = b"SERVER_ERROR object too large for cache\r\n"
-    client.set(b"a", b"old")
+    client.store(b"a", b"old")
     client.expect(b"append a 0 0 %d\r\n" % len(body), refusal)
     client.expect(body + b"\r\nget a\r\n", b"VALUE a 0 3\r\nold\r\nEND\r\n")
     client.expect(b"set a 0 0 %d\r\n" % len(body), refusal)
@@ -126,7 +128,7 @@ def test_a_get_of_100000_keys_is_answered_in_order(client):
 
 
 def test_a_long_key_fails_its_whole_line(client):
-    client.set(b"a", b"x")
+    client.store(b"a", b"x")
     client.expect(b"get " + b"a " * 50000 + LONGEST_KEY + b"k a\r\nmn\r\n",
                   b"CLIENT_ERROR bad command line format\r\nMN\r\n")
 
@@ -147,7 +149,7 @@ def test_a_deep_pipeline_of_mixed_sizes_keeps_its_order(client):
     assert send_while_reading(client, b"".join(requests), len(reply)) == reply
 
 
-def test_requests_for_each_turn_can_be_limited(start):
+def test_max_reqs_per_event_makes_a_connection_yield(start):
     with start("-R", "2").connect() as client:
         client.expect(b"mn\r\n" * 10, b"MN\r\n" * 10)
         assert client.stats()["conn_yields"] == 4

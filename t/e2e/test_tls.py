@@ -28,9 +28,11 @@ def identity(authority):
 def is_served(server, context):
     try:
         with connect_tls(server, context) as client:
-            return client.ask(b"mn\r\n") == b"MN\r\n"
+            reply = client.ask(b"mn\r\n")
     except (ssl.SSLError, ConnectionError):
         return False
+    assert reply in (b"MN\r\n", b"")
+    return bool(reply)
 
 
 def server_name(client):
@@ -93,7 +95,7 @@ def test_records_may_be_cut_anywhere(start, authority, identity):
             client.expect(b"STORED\r\n" + hit_reply(b"k", value))
 
 
-def test_requests_that_come_with_the_goodbye_are_answered(start, authority, identity):
+def test_requests_that_come_with_close_notify_are_answered(start, authority, identity):
     with start(*tls_flags(identity)).connect() as plain:
         client = BareClient(plain, authority.context())
         cipher = client.seal(b"mn\r\n" * 3)
@@ -103,7 +105,7 @@ def test_requests_that_come_with_the_goodbye_are_answered(start, authority, iden
         client.expect(b"MN\r\n" * 3)
 
 
-def test_a_spoiled_record_ends_the_connection_and_stores_nothing(start, authority, identity):
+def test_a_corrupt_record_ends_the_connection_and_stores_nothing(start, authority, identity):
     server = start(*tls_flags(identity))
     with server.connect() as plain, connect_tls(server, authority.context()) as other:
         client = BareClient(plain, authority.context())
@@ -115,7 +117,7 @@ def test_a_spoiled_record_ends_the_connection_and_stores_nothing(start, authorit
 
 
 @both_io_paths
-def test_a_slow_reader_gets_everything_and_then_a_goodbye(start, authority, identity, io):
+def test_a_slow_reader_gets_everything_and_then_close_notify(start, authority, identity, io):
     server = start(*tls_flags(identity), *io)
     value = noise(700_000)
     with connect_tls(server, authority.context(), narrow_socket(server),
@@ -131,14 +133,14 @@ def test_plain_text_and_silence_are_handshake_errors(start, authority, identity)
         before = other.stats()["ssl_handshake_errors"]
         with server.connect() as plain:
             plain.send(b"version\r\n")
-            assert b"VERSION" not in plain.reader.read()
+            assert plain.reader.read()[:1] in (b"", b"\x15")  # nothing, or a TLS alert
         advance(other, 11)
         await_stats(other, ssl_handshake_errors=before + 2)
         assert silent.reader.read() == b""
 
 
 @pytest.mark.parametrize("mode, without", [(0, True), (1, True), (2, False), (3, False)])
-def test_verify_modes(start, authority, identity, tmp_path, mode, without):
+def test_the_verify_mode_decides_who_is_served(start, authority, identity, tmp_path, mode, without):
     server = start(*tls_flags(identity), "-o",
                    f"ssl_verify_mode={mode},ssl_ca_cert={authority.certificate}")
     member, stranger = authority.issue("member"), Authority(tmp_path).issue("stranger")
@@ -177,16 +179,16 @@ def test_refresh_certs_swaps_for_new_clients_and_survives_bad_files(start, autho
     install(first)
     server = start(*tls_flags(("chain", "key")), cwd=tmp_path)
     with connect_tls(server, authority.context()) as old:
-        for pair, reply, name in (((second[0], first[1]), b"ERROR", "first"),
+        for pair, reply, name in (((second[0], first[1]), b"ERROR ", "first"),
                                   (second, b"OK\r\n", "second")):
             install(pair)
-            assert reply in old.ask(b"refresh_certs\r\n")
+            assert old.ask(b"refresh_certs\r\n").startswith(reply)
             with connect_tls(server, authority.context()) as new:
                 assert server_name(new) == name
         assert old.set(b"k", b"v") == b"STORED\r\n"
 
 
-def test_files_as_people_save_them_are_read(start, authority, identity, tmp_path):
+def test_combined_crlf_and_der_files_are_read(start, authority, identity, tmp_path):
     both = identity[0].read_bytes() + identity[1].read_bytes()
     (tmp_path / "both").write_bytes(b"\xef\xbb\xbf" + both.replace(b"\n", b"\r\n"))
     assert is_served(start("-Z", "-o", f"ssl_chain_cert={tmp_path}/both"), authority.context())
@@ -214,5 +216,5 @@ def test_a_bad_setting_gets_one_line_with_its_cause(authority, identity, tmp_pat
         [harness.NBQCACHED, *harness.AS_USER, "-p", str(harness.free_port()), *tls_flags(identity),
          "-o", option.format(**files)],
         capture_output=True, text=True, timeout=harness.PATIENCE)
-    assert done.returncode > 0
+    assert done.returncode == 1
     assert cause in done.stderr and done.stderr.count("\n") == 1
