@@ -15,6 +15,7 @@ SANITIZER = os.environ.get("NBQ_SANITIZER", "")
 NBQCACHED = str(BUILD / "nbqcached")
 AS_USER = ["-u", "root"] if os.geteuid() == 0 else []
 PATIENCE = 30  # seconds; only a hang takes this long
+RESERVED_PORTS = []  # the sockets of free_port(), oldest first
 
 
 def missing(what):
@@ -27,9 +28,15 @@ def tool(name):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """The port stays bound for a while, or the kernel could give it to another process before the
+    server binds it. SO_REUSEADDR, which servers set too, lets the server listen there anyway."""
+    if len(RESERVED_PORTS) == 32:
+        RESERVED_PORTS.pop(0).close()
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    RESERVED_PORTS.append(holder)
+    return holder.getsockname()[1]
 
 
 def wait_until(condition, what):
