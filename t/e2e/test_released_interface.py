@@ -17,7 +17,7 @@ import pytest
 import packets
 import released
 from certificates import Authority, connect_tls, tls_flags
-from harness import AS_USER, BUILD, NBQCACHED, PATIENCE, Client, free_port, wait_until
+from harness import AS_USER, BUILD, NBQCACHED, PATIENCE, SANITIZER, Client, free_port, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +104,8 @@ def forbid_core_files():
 
 def check_effects(argv, expected, folder, authority):
     """Reaches the daemon in the way that the effects call for: by TLS, as a user, or in binary."""
+    if SANITIZER:  # it replaces mlockall() with a call that does nothing
+        expected.pop("locks_or_warns", None)
     with open("stderr", "w") as log, contextlib.ExitStack() as cleanup:
         process = cleanup.enter_context(subprocess.Popen(
             [NBQCACHED, *argv], stdout=subprocess.PIPE, stderr=log, text=True,
