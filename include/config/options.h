@@ -1,5 +1,5 @@
-/* The flags and the configuration file. Parsing touches nothing but that file: names are resolved
- * and other files opened by those who use them. */
+/* Everything that the flags and the configuration file can set. Host names and paths are only
+ * recorded here; the part that uses one resolves or opens it. */
 #pragma once
 
 #include "base/buffer.h"
@@ -9,7 +9,6 @@ enum {
     OPTIONS_LISTEN_MAX = 32,
     OPTIONS_THREADS_MAX = 1024,
     OPTIONS_ANY_PORT = -1,
-    OPTIONS_FILE_MAX = 1 << 20,
 };
 
 enum options_action {
@@ -24,7 +23,7 @@ enum options_action {
 struct endpoint {
     const char *host; /* "*": every interface */
     int port;         /* 0: that of -p */
-    bool plain;       /* notls: */
+    bool plain;       /* written with notls:, so it has no TLS even under -Z */
 };
 
 struct options {
@@ -51,30 +50,17 @@ struct options {
     bool lock_memory;
     bool large_pages;
     bool sasl;
-    bool debug_clock;
 
-    struct buffer ignored; /* the names of memcached's tuning options that were given */
-    struct kept_text *kept;
+    struct buffer ignored;  /* the names of memcached's tuning options that were given */
+    struct kept_text *kept; /* the copies that options_keep() has made */
 };
 
-/* The defaults. settings.threads is 0, for one worker a core, and the cache has no clock yet. */
+/* Sets the defaults. */
 void options_init(struct options *options);
 void options_free(struct options *options);
 
-/* Applies the file of --config, then the flags, and checks them against each other. On failure
- * these three put one line with the cause, without a line end, into `error`. */
-bool options_parse(struct options *options, int argc, char **argv, struct buffer *error);
-/* Applies the bytes of a configuration file; `name` is for messages. */
-bool options_read_config(struct options *options, const char *name, const char *bytes,
-                         size_t length, struct buffer *error);
+/* Checks the options against each other. On failure puts one line with the cause into `error`. */
 bool options_check(const struct options *options, struct buffer *error);
 
 /* Returns a terminated copy that lives until options_free(), or NULL. */
 char *options_keep(struct options *options, const char *text, size_t length);
-
-void options_help(struct buffer *help);
-
-/* The pairs of `stats settings` that options decide. Returns false when memory runs out. */
-bool options_report(const struct options *options,
-                    void (*emit)(void *context, const char *name, const char *value),
-                    void *context);

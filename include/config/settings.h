@@ -1,4 +1,4 @@
-/* What the flags and the configuration file ask for. Fixed once the server runs. */
+/* The options that decide how clients are served. They do not change once the daemon runs. */
 #pragma once
 
 #include <stdbool.h>
@@ -36,12 +36,16 @@ struct settings {
     enum io_choice io;
     unsigned threads;
     unsigned max_connections;
-    unsigned requests_per_turn;    /* -R; 0: bounded by bytes alone */
+    unsigned requests_per_event;   /* -R; 0: bounded by bytes alone */
     unsigned idle_timeout_seconds; /* 0: none */
     bool cas_disabled;             /* -C: every CAS number reads as 0 */
     bool flush_disabled;           /* -F */
     bool dump_disabled;            /* -X */
     bool watch_disabled;           /* -W */
     bool shutdown_enabled;         /* -A */
+    bool debug_clock;              /* the command debugtime is allowed */
     const char *auth_file;         /* -Y */
 };
+
+/* The number of threads is 0, which stands for one a core, and the cache has no clock yet. */
+struct settings settings_default(void);

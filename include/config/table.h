@@ -1,52 +1,10 @@
-/* The declaration of every option, from which parsing, --help and `stats settings` all follow.
- * Private to src/server/options. */
+/* Every option is declared once, here. Parsing, --help and `stats settings` all read these rows. */
 #pragma once
 
-#include "config/options.h"
-
-struct option_row;
-
-/* An option as it was given. */
-struct option_use {
-    struct options *options;
-    const struct option_row *row;
-    void *field;
-    const char *value; /* NULL if there is none; lives as long as the options */
-    struct buffer *error;
-};
-
-struct option_type {
-    /* On failure appends the cause and the way out; the caller has named the option. */
-    bool (*parse)(const struct option_use *use);
-    /* Optional. Appends the value as `stats settings` shows it. */
-    void (*show)(const struct option_row *row, const void *field, struct buffer *text);
-};
-
-struct option_row {
-    char letter;          /* 0: only the long name */
-    const char *name;     /* NULL ends a table; a final * stands for any ending */
-    const char *argument; /* its name in --help; NULL: takes none */
-    const struct option_type *type;
-    size_t offset;    /* of the field in struct options */
-    const char *stat; /* its name in `stats settings`, if it has one */
-    const char *help; /* for option_lacking: what is lacking; NULL: not listed */
-    uint64_t least, most;
-    /* A switch: what `stats settings` shows when off and on. A choice: the values' names, in the
-     * order of their numbers, with | between a name and its aliases. NULL ends them. */
-    const char *const *words;
-};
+#include "config/option.h"
 
 extern const struct option_row option_flags[];
-extern const struct option_row option_extended[]; /* of -o */
+extern const struct option_row option_extended[]; /* what -o takes */
 
-extern const struct option_type option_switch, option_count, option_constant, option_number,
-    option_octal, option_text, option_choice, option_port, option_udp_port, option_memory,
-    option_item_size, option_factor, option_hash_power, option_key_format, option_policy,
-    option_listen, option_metrics, option_list, option_tuning, option_lacking, option_always;
-
-/* Applies one option. On failure appends the cause. */
-bool option_apply(struct options *options, const struct option_row *row, const char *value,
-                  struct buffer *error);
-
-/* Applies words[1] to words[count - 1], which a NULL follows. */
-bool options_apply_words(struct options *options, int count, char **words, struct buffer *error);
+/* The type of -o itself: a list of entries of option_extended. */
+extern const struct option_type option_list;

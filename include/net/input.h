@@ -1,9 +1,11 @@
 /* Bytes that a client has sent and the executor has not consumed.
  *
- * Reads go to a slot that the worker lends for one turn, and only what is left over moves to the
- * heap. A request that has filled a slot is an upload: it gets a mapping of its own, charged to a
- * budget that all workers share. One upload at a time may overdraw the budget, so that uploads
- * which have filled it between them still finish. */
+ * Input is read into a buffer that the worker lends for one batch, and only what is left over moves
+ * to the heap. A request that has filled such a buffer is an upload. It gets a memory mapping of
+ * its own, which is charged to a budget that all workers share.
+ *
+ * Several unfinished uploads could fill the budget between them and wait for each other for ever.
+ * So one upload at a time is exempt from the limit, and can always finish. */
 #pragma once
 
 #include <stdbool.h>
@@ -12,10 +14,10 @@
 #include "base/compiler.h"
 
 enum {
-    INPUT_SLOT_BYTES = 32 << 10,
-    INPUT_SLACK_BYTES = 17 << 10, /* writable behind the room of every window, for TLS */
-    INPUT_READ_MIN = 4 << 10,     /* of an upload; also how far it reads past the request's end */
-    INPUT_SPARES_MAX = 32,
+    INPUT_BUFFER_BYTES = 32 << 10,
+    INPUT_SLACK_BYTES = 17 << 10, /* writable beyond the room of every view, for TLS */
+    INPUT_READ_MIN = 4 << 10,     /* an upload's least room, and how far it reads past its end */
+    INPUT_FREE_MAPPINGS_MAX = 32,
 };
 
 /* Zero is empty. */
@@ -29,20 +31,21 @@ struct held_input {
 struct upload_budget {
     size_t limit;
     _Atomic size_t used;
-    _Atomic(const struct held_input *) overdrawer;
-    _Atomic unsigned waiting; /* uploads that are paused for want of room */
+    _Atomic(const struct held_input *) exempt; /* the upload that may exceed the limit, or NULL */
+    _Atomic unsigned waiting;                  /* uploads that are paused for want of room */
 };
 
-/* One worker's. Spare mappings save the next upload its page faults, and stay charged. */
+/* One for each worker. It keeps the mappings of finished uploads, to save later ones their page
+ * faults. They stay charged to the budget. */
 struct input_pool {
     struct upload_budget *budget;
     _Atomic size_t held_bytes;
-    size_t spare_count;
-    struct held_input spares[INPUT_SPARES_MAX];
+    size_t free_count;
+    struct held_input free_mappings[INPUT_FREE_MAPPINGS_MAX];
 };
 
 /* `length` bytes of input, and `room` for more behind them. */
-struct input_window {
+struct input_view {
     char *bytes;
     size_t length;
     size_t room;
@@ -59,26 +62,28 @@ static inline size_t input_length(const struct held_input *input)
     return input->end - input->begin;
 }
 
-/* What is held, without room. */
-static inline struct input_window input_view(const struct held_input *input)
+/* Returns a view of the held bytes, with no room to read into. */
+static inline struct input_view input_held_view(const struct held_input *input)
 {
-    return (struct input_window){input->bytes ? input->bytes + input->begin : "",
-                                 input_length(input), 0};
+    return (struct input_view){input->bytes ? input->bytes + input->begin : "", input_length(input),
+                               0};
 }
 
 /* Makes sure that an upload has room for another read. */
 enum input_result input_extend(struct input_pool *pool, struct held_input *input);
 
-/* Gives a window to read into: `slot`, with a copy of what is held, or the upload's mapping. */
-enum input_result input_open(struct input_pool *pool, struct held_input *input, char *slot,
-                             struct input_window *window);
+/* Gives a view to read into: either `read_buffer`, with a copy of the held bytes at its start, or
+ * the upload's mapping. */
+enum input_result input_open(struct input_pool *pool, struct held_input *input, char *read_buffer,
+                             struct input_view *view);
 
-/* Holds the window's bytes from `consumed` on. Returns false if memory runs out. */
-bool input_keep(struct input_pool *pool, struct held_input *input,
-                const struct input_window *window, size_t consumed);
+/* Holds the view's bytes from `consumed` on. Returns false if memory runs out. */
+bool input_keep(struct input_pool *pool, struct held_input *input, const struct input_view *view,
+                size_t consumed);
 
 /* Returns to the budget what an upload has been given and has not filled. */
 void input_shrink(struct input_pool *pool, struct held_input *input);
 
 void input_release(struct input_pool *pool, struct held_input *input);
-void input_drop_spares(struct input_pool *pool);
+/* Unmaps the free mappings. */
+void input_pool_trim(struct input_pool *pool);

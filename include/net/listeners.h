@@ -20,20 +20,9 @@ bool listeners_start(struct listeners *listeners, struct event_base *events,
 /* Removes the socket file too. */
 void listeners_destroy(struct listeners *listeners);
 
-/* Logs a warning if strangers can reach an address and use it. */
+/* Logs a warning if an address is beyond loopback and its clients need not authenticate. */
 void listeners_warn_if_open(const struct listeners *listeners);
 /* Prints a line for each socket on standard output. */
 void listeners_announce(const struct listeners *listeners);
 
-struct listeners_stats {
-    uint64_t accepting; /* 0 while out of descriptors */
-    uint64_t pauses;
-    uint64_t paused_micros;
-    int port; /* that the system chose for -p -1, else 0 */
-};
-
-/* Any thread may call these two. */
-void listeners_stats(const struct listeners *listeners, struct listeners_stats *stats);
-void listeners_visit(const struct listeners *listeners,
-                     void (*visit)(void *context, const struct connection_info *info),
-                     void *context);
+struct stats_source listeners_stats_source(struct listeners *listeners);

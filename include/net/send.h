@@ -1,16 +1,18 @@
-/* A reply's way to the socket. Its first part goes out with the turn's batch; the rest follows
- * directly, and what the socket does not take waits on the connection. */
+/* Writes a response to its socket. The first write goes out with those of the whole batch. If the
+ * socket takes all of it, further writes follow directly. What the socket does not take is kept
+ * with the connection until there is room. */
 #pragma once
 
 #include "net/connection.h"
 
 /* Returns true if it has filled in a transfer for the batch. */
-bool send_begin(struct connection *connection, struct reply *reply, struct transfer *transfer);
+bool send_begin(struct connection *connection, struct response *response,
+                struct transfer *transfer);
 
-/* Takes over the reply. `transfer` is the finished one, or NULL. May close the connection. */
-void send_end(struct connection *connection, struct reply *reply, const struct transfer *transfer);
+/* Takes over the response. `transfer` is the finished one from send_begin(), or NULL if there was
+ * none. May close the connection. */
+void send_end(struct connection *connection, struct response *response,
+              const struct transfer *transfer);
 
-/* The socket of a SENDING connection has room again. May close the connection. */
+/* Call when the socket of a SENDING connection has room again. May close the connection. */
 void send_unsent(struct connection *connection);
-
-void send_drop_unsent(struct connection *connection);

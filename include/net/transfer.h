@@ -21,7 +21,7 @@ struct transfer {
     ssize_t result; /* bytes moved, or -errno */
 };
 
-/* Belongs to the thread that opened it. Zero uses plain system calls. */
+/* Belongs to the thread that opened it. While it is not open, plain system calls are used. */
 struct transfer_ring {
     struct io_uring ring;
     _Atomic bool open;

@@ -1,25 +1,41 @@
-/* The groups of `stats`, as pairs of a name and a value. Any thread may ask. */
+/* Gathers the statistics. It reads the cache and the options itself. Every other part is a source
+ * that the daemon registers, so this folder need not know the parts that are built on it. */
 #pragma once
 
-#include "daemon/server.h"
+#include "config/options.h"
+#include "observe/report.h"
+#include "observe/sample.h"
 
-struct report {
-    void (*emit)(void *context, const char *name, const char *value);
-    void *context;
-    char prefix[24]; /* of each name */
+enum {
+    STATS_SOURCES_MAX = 16
 };
 
-void report_text(struct report *report, const char *name, const char *value);
-void report_number(struct report *report, const char *name, uint64_t value);
-/* Sets the prefix to `group`, the number and a colon. */
-void report_section(struct report *report, const char *group, unsigned number);
+/* Any thread may call a source, a worker in the middle of a command too. No lock is held then. */
+struct stats_source {
+    void (*collect)(void *context, struct sample *sample);
+    /* Optional. Writes the source's part of `stats conns`. */
+    void (*list_connections)(void *context, struct report *report);
+    void *context;
+};
 
-/* An `emit` that appends a STAT line to a struct buffer. */
-void report_emit_line(void *buffer, const char *name, const char *value);
+/* The arguments must outlive it. Returns NULL if memory runs out. */
+struct stats_registry *stats_registry_create(const struct options *options,
+                                             const struct clock *clock, struct cache *cache);
+void stats_registry_destroy(struct stats_registry *stats);
 
-void stats_general(struct server *server, struct report *report);
-void stats_settings(struct server *server, struct report *report);
-void stats_conns(struct server *server, struct report *report);
-void stats_items(struct server *server, struct report *report);
-void stats_slabs(struct server *server, struct report *report);
-void stats_reset(struct server *server);
+/* The list of sources has no lock, so add them all before the first client is served. */
+void stats_add_source(struct stats_registry *stats, struct stats_source source);
+
+/* Any thread may call the rest. */
+
+void stats_sample(struct stats_registry *stats, struct sample *sample);
+void stats_sample_class(struct stats_registry *stats, unsigned class_id,
+                        struct class_sample *class);
+void stats_reset(struct stats_registry *stats);
+
+/* `stats`, and `stats` with the argument of each name. */
+void stats_general(struct stats_registry *stats, struct report *report);
+void stats_settings(struct stats_registry *stats, struct report *report);
+void stats_conns(struct stats_registry *stats, struct report *report);
+void stats_items(struct stats_registry *stats, struct report *report);
+void stats_slabs(struct stats_registry *stats, struct report *report);

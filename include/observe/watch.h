@@ -1,11 +1,12 @@
 /* Events for the clients of `watch`. Logging one never waits for a watcher. */
 #pragma once
 
+#include "base/buffer.h"
 #include "cache/ops.h"
-#include "daemon/server.h"
+#include "observe/sample.h"
 
 enum {
-    WATCH_BACKLOG = 8192 /* events that a watcher may fall behind */
+    WATCH_RING_EVENTS = 8192 /* a watcher that falls further behind loses events */
 };
 
 enum watch_kind {
@@ -16,10 +17,11 @@ enum watch_kind {
 
 struct watch;
 
-/* The kinds that someone watches now: one relaxed load. Ask once for a batch. */
+/* Returns the kinds that someone is watching, so that no other events need be logged. It costs one
+ * relaxed load; ask once for a batch. */
 unsigned watch_kinds(const struct watch *watch);
 
-/* `item` is NULL for a miss. `connection` is the dialogue's id. */
+/* `item` is NULL for a miss. `connection` is the id that the line shows as cfd. */
 void watch_log_fetch(struct watch *watch, int connection, const struct cache_key *key,
                      const struct cache_item *item);
 void watch_log_store(struct watch *watch, int connection, const struct cache_key *key,
@@ -28,8 +30,11 @@ void watch_log_store(struct watch *watch, int connection, const struct cache_key
 void watch_log_eviction(void *watch, const char *key, size_t key_length,
                         const struct cache_item *item);
 
-/* Uses the server's clock and cache once there is a watcher. NULL: out of memory. */
-struct watch *watch_create(const struct server *server);
+/* Returns NULL if memory runs out. */
+struct watch *watch_create(void);
+/* Call this before the first watcher is created. It is a step of its own because the cache is made
+ * after the watch, which it needs for its eviction hook. */
+void watch_set_cache(struct watch *watch, struct cache *cache);
 void watch_destroy(struct watch *watch);
 
 /* A watcher sees the events of these kinds from now on. NULL: out of memory. */
@@ -40,12 +45,5 @@ void watcher_destroy(struct watcher *watcher);
  * before it read them. Returns true if more are waiting. */
 bool watcher_read(struct watcher *watcher, struct buffer *lines);
 
-/* Counts from the start. */
-struct watch_stats {
-    uint64_t watchers;
-    uint64_t written;
-    uint64_t sent;
-    uint64_t skipped;
-};
-
-void watch_stats(struct watch *watch, struct watch_stats *stats);
+/* Fits stats_source.collect, with the watch as its context. */
+void watch_collect_stats(void *context, struct sample *sample);

@@ -1,5 +1,6 @@
-/* A command line cut into words, and the helpers that the parsers share. Private to src/protocol.
- * As in memcached, only spaces separate words, and all that follows a NUL in a line is ignored. */
+/* A command line cut into words, for the parsers and the admin commands, and what the parsers
+ * share. As in memcached, only spaces separate words, and all that follows a NUL in a line is
+ * ignored. */
 #pragma once
 
 #include <string.h>

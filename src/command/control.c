@@ -1,37 +1,41 @@
-/* The commands without a key. */
+#include "command/control.h"
+
+#include <assert.h>
+
 #include "base/log.h"
 #include "command/admin.h"
+#include "command/admin_stats.h"
 #include "command/credentials.h"
-#include "command/turn.h"
+#include "command/expiry.h"
 
 enum {
     LOGGED_BYTES_MAX = 400
 };
 
-static enum status flush(struct turn *turn, const struct request *request)
+static enum status flush(struct execution *execution, const struct request *request)
 {
-    add_relaxed(&turn->counters[EXECUTOR_CMD_FLUSH], 1);
-    if (turn->server->settings->flush_disabled)
+    thread_stats_add(&execution->counters, STAT_CMD_FLUSH, 1);
+    if (execution->config.settings->flush_disabled)
         return STATUS_FLUSH_DISABLED;
-    cache_flush(turn->server->cache,
-                request->exptime ? expiry_from_exptime(turn, request->exptime) : CACHE_PAST);
+    cache_flush(execution->config.cache,
+                request->exptime ? expiry_from_exptime(execution, request->exptime) : CACHE_PAST);
     return STATUS_OK;
 }
 
-static enum status authenticate(struct turn *turn, const struct request *request)
+static enum status authenticate(struct execution *execution, const struct request *request)
 {
-    const struct credentials *credentials = turn->server->credentials;
-    struct dialogue *dialogue = turn->exchange->dialogue;
+    const struct credentials *credentials = execution->config.credentials;
+    struct client *client = execution->job->client;
     if (!credentials)
         return STATUS_UNKNOWN_COMMAND;
-    add_relaxed(&turn->counters[EXECUTOR_AUTH_CMDS], 1);
-    dialogue->parser.locked =
+    thread_stats_add(&execution->counters, STAT_AUTH_CMDS, 1);
+    client->parser.locked =
         !request->key_length || !credentials_match(credentials, request->key, request->key_length,
                                                    request->value, request->value_length);
-    if (!dialogue->parser.locked)
+    if (!client->parser.locked)
         return STATUS_OK;
-    add_relaxed(&turn->counters[EXECUTOR_AUTH_ERRORS], 1);
-    log_line(LOG_VERBOSE, "connection %d: authentication failed", dialogue->id);
+    thread_stats_add(&execution->counters, STAT_AUTH_ERRORS, 1);
+    log_line(LOG_VERBOSE, "connection %d: authentication failed", client->id);
     return STATUS_AUTHENTICATION_FAILED;
 }
 
@@ -46,40 +50,56 @@ static void list_statistic(void *context, const char *name, const char *value)
     reply_binary_statistic(listing->out, listing->request, name, value);
 }
 
-static enum status list_statistics(struct turn *turn, const struct request *request)
+static enum status list_statistics(struct execution *execution, const struct request *request)
 {
-    struct listing listing = {&turn->output->bytes, request};
-    bool known = admin_stats(turn->server, turn->session, request->value, request->value_length,
-                             list_statistic, &listing);
+    struct listing listing = {&execution->output->bytes, request};
+    struct report report = {.emit = list_statistic, .context = &listing};
+    struct word group = {request->value_length ? request->value : "", request->value_length};
+    bool known = admin_stats_binary(execution->config.admin, execution->session, group, &report);
     return known ? STATUS_OK : STATUS_NOT_FOUND;
 }
 
-static void follow_admin(struct turn *turn, enum admin_next next)
+/* Sets the job's outcome from that of an admin command, and frees a stream that has ended. */
+static void follow_admin(struct execution *execution, enum admin_next next)
 {
-    struct exchange *exchange = turn->exchange;
-    struct dialogue *dialogue = exchange->dialogue;
+    struct job *job = execution->job;
+    struct client *client = job->client;
     if (next == ADMIN_MORE) {
-        exchange->next = EXCHANGE_RESUME;
+        job->next = JOB_RESUME;
     } else if (next == ADMIN_WAIT) {
-        exchange->next = EXCHANGE_POLL;
-        exchange->consumed = exchange->input_length;
+        job->next = JOB_POLL;
+        job->consumed = job->input_length;
     } else {
-        if (dialogue->stream)
-            admin_stream_destroy(dialogue->stream);
-        dialogue->stream = NULL;
+        if (client->stream)
+            client->stream->destroy(client->stream);
+        client->stream = NULL;
         if (next == ADMIN_CLOSE)
-            exchange->next = EXCHANGE_CLOSE;
+            job->next = JOB_CLOSE;
     }
 }
 
-void execute_stream(struct turn *turn)
+void control_continue_stream(struct execution *execution)
 {
-    follow_admin(turn, admin_stream_continue(turn->exchange->dialogue->stream, turn->session,
-                                             &turn->output->bytes));
+    struct admin_stream *stream = execution->job->client->stream;
+    follow_admin(execution, stream->advance(stream, execution->session, &execution->output->bytes));
 }
 
-void execute_control(struct turn *turn, const struct request *request)
+/* Returns false if the line is no admin command either. */
+static bool run_admin(struct execution *execution, const struct request *request)
 {
+    struct job *job = execution->job;
+    assert(!job->client->stream);
+    struct input input = {
+        .begin = job->input, .at = request->start, .end = job->input + job->input_length};
+    enum admin_next next =
+        admin_run(execution->config.admin, &input, &execution->output->bytes, &job->client->stream);
+    follow_admin(execution, next);
+    return next != ADMIN_UNKNOWN;
+}
+
+void control_execute(struct execution *execution, const struct request *request)
+{
+    assert(!request_has_key(request));
     enum status status = STATUS_OK;
     switch (request->command) {
     case COMMAND_ANSWER:
@@ -87,45 +107,40 @@ void execute_control(struct turn *turn, const struct request *request)
         break;
     case COMMAND_CLOSE:
         status = request->status;
-        turn->exchange->next = EXCHANGE_CLOSE;
+        execution->job->next = JOB_CLOSE;
         break;
     case COMMAND_FLUSH:
-        status = flush(turn, request);
+        status = flush(execution, request);
         break;
     case COMMAND_VERBOSITY:
         store_relaxed(&log_verbosity, MIN_OF(request->flags, (unsigned)LOG_COMMANDS));
         break;
     case COMMAND_STATS:
-        status = list_statistics(turn, request);
+        status = list_statistics(execution, request);
         break;
     case COMMAND_MECHANISMS:
-        status = turn->server->credentials ? STATUS_OK : STATUS_UNKNOWN_COMMAND;
+        status = execution->config.credentials ? STATUS_OK : STATUS_UNKNOWN_COMMAND;
         break;
     case COMMAND_AUTHENTICATE:
-        status = authenticate(turn, request);
+        status = authenticate(execution, request);
         break;
-    case COMMAND_OTHER: {
-        enum admin_next next =
-            admin_run(turn->server, turn->session, request->value, request->value_length,
-                      &turn->output->bytes, &turn->exchange->dialogue->stream);
-        follow_admin(turn, next);
-        if (next != ADMIN_UNKNOWN)
+    case COMMAND_OTHER:
+        if (run_admin(execution, request))
             return;
         status = STATUS_UNKNOWN_COMMAND;
         break;
-    }
     default:
         break;
     }
-    turn_answer(turn, request, status);
+    execution_answer(execution, request, status);
 }
 
-void execute_log(const struct turn *turn, const struct request *request)
+void control_log_request(const struct execution *execution, const struct request *request)
 {
-    const struct exchange *exchange = turn->exchange;
-    int id = exchange->dialogue->id;
-    size_t left = (size_t)(exchange->input + exchange->input_length - request->start);
-    if (exchange->dialogue->parser.locked) { /* any line might be a password */
+    const struct job *job = execution->job;
+    int id = job->client->id;
+    size_t left = (size_t)(job->input + job->input_length - request->start);
+    if (job->client->parser.locked) { /* any line might be a password */
         log_line(LOG_COMMANDS, "<%d (before authentication)", id);
     } else if (request->dialect == DIALECT_BINARY) {
         bool has_key = request_has_key(request);

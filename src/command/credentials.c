@@ -18,7 +18,8 @@ enum {
 _Static_assert(2 * (REQUEST_KEY_MAX + 1) + PASSWORD_MAX <= PARSER_CREDENTIALS_MAX,
                "a client can send whatever the file may hold");
 
-/* Only digests are kept. They are of one length, so comparing them reveals no other. */
+/* Only digests are kept. They all have the same length, so the time that a comparison takes does
+ * not reveal the length of a name or a password. */
 struct entry {
     unsigned char user[SHA256_DIGEST_LENGTH];
     unsigned char password[SHA256_DIGEST_LENGTH];

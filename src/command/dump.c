@@ -1,5 +1,6 @@
 #include "command/dump.h"
 
+#include <assert.h>
 #include <inttypes.h>
 
 #include "base/number.h"
@@ -8,7 +9,7 @@
 
 enum {
     PART_BYTES = 32 << 10,
-    PART_WORK = 4096, /* items looked at, and steps of the walk */
+    PART_WORK = 4096, /* items looked at, plus calls of cache_walk() */
 };
 
 struct part {
@@ -17,12 +18,12 @@ struct part {
     unsigned work;
     bool with_cas;
     int64_t unix_now;
-    int64_t unix_offset; /* taken anew for each part, so it follows a wall clock that steps */
+    int64_t unix_offset; /* Unix time less the cache's; not kept, as the wall clock may jump */
 };
 
-void dump_init(struct dump *dump, enum dump_format format)
+void dump_init(struct dump *dump, const struct admin *admin, enum dump_format format)
 {
-    *dump = (struct dump){.format = format, .remaining = UINT64_MAX};
+    *dump = (struct dump){.admin = admin, .format = format, .remaining = UINT64_MAX};
     memset(dump->classes, true, sizeof dump->classes);
 }
 
@@ -72,12 +73,12 @@ static void visit_item(void *context, const char *key, size_t key_length,
     }
 }
 
-bool dump_continue(struct dump *dump, const struct server *server, struct cache_session *session,
-                   struct buffer *lines)
+bool dump_continue(struct dump *dump, struct cache_session *session, struct buffer *lines)
 {
-    struct part part = {.dump = dump, .lines = lines, .with_cas = !server->settings->cas_disabled};
-    part.unix_now = clock_unix(server->clock);
-    part.unix_offset = part.unix_now - cache_now(server->cache);
+    struct part part = {
+        .dump = dump, .lines = lines, .with_cas = !dump->admin->settings->cas_disabled};
+    part.unix_now = clock_unix(dump->admin->clock);
+    part.unix_offset = part.unix_now - cache_now(dump->admin->cache);
     for (size_t start = lines->length; part.work++ < PART_WORK;) {
         if (!dump->remaining || !cache_walk(session, &dump->cursor, visit_item, &part))
             return false;
@@ -89,6 +90,7 @@ bool dump_continue(struct dump *dump, const struct server *server, struct cache_
 
 void dump_report_sizes(const struct dump *dump, struct report *report)
 {
+    assert(dump->format == DUMP_SIZES);
     for (unsigned bucket = 0; bucket < DUMP_BUCKETS; bucket++) {
         char name[NUMBER_DIGITS_MAX + 1];
         *number_format(name, bound_of(bucket)) = '\0';

@@ -1,51 +1,57 @@
-/* A run works through its exchanges a window of steps at a time: it parses them, has the cache load
- * their items together, and executes them in order. The parser therefore runs ahead, and settles
- * each exchange as if all that it parsed will be executed. If a turn's replies grow too long, the
- * executing side takes the rest back.
+/* A run repeats three stages: it parses up to LOOKAHEAD_OPS requests, from as many jobs as it
+ * takes, has the cache prefetch all their items, and executes them in order.
  *
- * Overlapping the three stages measured slower: loads that miss the TLB overlap only in a burst. */
+ * The parser is therefore ahead, and records each job's outcome as if all that it has parsed will
+ * be executed. If a job's replies grow too long, rewind_job() corrects that.
+ *
+ * Overlapping the stages measured slower: loads that miss the TLB overlap only in a burst. */
+#include "command/executor.h"
+
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "command/admin.h"
-#include "command/turn.h"
+#include "command/control.h"
+#include "command/mutation.h"
+#include "command/retrieval.h"
 #include "observe/watch.h"
 
 enum {
-    WINDOW_STEPS = CACHE_BATCH_MAX,
-    TURN_STEPS = 1024, /* bounds a turn whose replies are short or none */
-    HEAVY_STEPS = 16,  /* what a request counts for whose work may far exceed its bytes */
+    LOOKAHEAD_OPS = CACHE_BATCH_MAX,
+    JOB_WORK_MAX = 1024, /* requests; makes a job yield even if its replies are short or none */
+    HEAVY_WORK = 16,     /* what one counts for whose work may far exceed its bytes */
 };
 
-_Static_assert((int)PARSER_RETRIEVAL_MAX == EXECUTOR_LINE_MAX, "one limit");
-_Static_assert((int)REQUEST_KEY_MAX == CACHE_KEY_MAX, "one limit");
+_Static_assert((int)REQUEST_KEY_MAX == CACHE_KEY_MAX, "the cache takes any key that is parsed");
 
-/* The parsing side of a run. */
-struct reader {
-    struct exchange *exchange;
-    struct exchange *end;
-    bool begun; /* with this exchange; the rest is set then */
+/* How far a run has been parsed. */
+struct cursor {
+    struct job *job;
+    struct job *end;
+    bool begun; /* the members below are set for `job` */
     struct input input;
-    int steps_left;
+    int work_left;
     unsigned requests_left;
 };
 
 struct executor {
-    struct turn turn;
-    struct reader reader;
-    const struct exchange *taken_back; /* its steps in the window are void */
+    struct execution execution;
+    struct cursor cursor;
+    const struct job *rewound; /* its remaining operations in the lookahead are skipped */
     bool logging;
-    struct cache_key keys[WINDOW_STEPS];
-    struct step window[WINDOW_STEPS];
+    struct cache_key keys[LOOKAHEAD_OPS];
+    struct operation lookahead[LOOKAHEAD_OPS];
 };
 
-struct executor *executor_create(struct server *server, struct cache_session *session)
+struct executor *executor_create(const struct executor_config *config,
+                                 struct cache_session *session)
 {
+    assert(config->settings && config->clock && config->cache && config->watch && config->admin);
     struct executor *executor = calloc(1, sizeof *executor);
     if (executor) {
-        executor->turn.server = server;
-        executor->turn.session = session;
-        executor->turn.cas_mask = server->settings->cas_disabled ? 0 : UINT64_MAX;
+        executor->execution.config = *config;
+        executor->execution.session = session;
+        executor->execution.cas_mask = config->settings->cas_disabled ? 0 : UINT64_MAX;
     }
     return executor;
 }
@@ -55,74 +61,41 @@ void executor_destroy(struct executor *executor)
     free(executor);
 }
 
-uint64_t executor_counter(const struct executor *executor, enum executor_counter counter)
+void executor_collect_stats(const struct executor *executor, struct sample *sample)
 {
-    return load_relaxed(&executor->turn.counters[counter]);
+    sample_add_thread(sample, &executor->execution.counters);
 }
 
-struct dialogue *dialogue_create(const struct server *server, int id)
+static void cursor_begin_job(struct cursor *cursor, unsigned requests_per_event)
 {
-    static const uint8_t states[] = {
-        [PROTOCOL_AUTO] = PARSER_DETECT,
-        [PROTOCOL_TEXT] = PARSER_TEXT,
-        [PROTOCOL_BINARY] = PARSER_BINARY,
-    };
-    struct dialogue *dialogue = calloc(1, sizeof *dialogue);
-    if (dialogue) {
-        dialogue->parser.state = states[server->settings->protocol];
-        dialogue->parser.max_value = server->settings->cache.max_value;
-        dialogue->parser.locked = server->credentials;
-        dialogue->id = id;
-    }
-    return dialogue;
+    const struct job *job = cursor->job;
+    const char *bytes = job->input_length ? job->input : "";
+    cursor->input = (struct input){bytes, bytes, bytes + job->input_length, 0};
+    cursor->work_left = JOB_WORK_MAX;
+    cursor->requests_left = requests_per_event ? requests_per_event : JOB_WORK_MAX;
+    cursor->begun = true;
 }
 
-void dialogue_destroy(struct dialogue *dialogue)
+static void cursor_next_job(struct cursor *cursor)
 {
-    if (dialogue && dialogue->stream)
-        admin_stream_destroy(dialogue->stream);
-    free(dialogue);
+    cursor->job->client->parser.give_up = false;
+    cursor->job++;
+    cursor->begun = false;
 }
 
-void dialogue_refuse_unfinished(struct dialogue *dialogue)
+/* Records the job's outcome. Parsing has stopped either for lack of input, or because the job has
+ * to yield. */
+static void cursor_finish_job(struct cursor *cursor, bool needs_input)
 {
-    dialogue->parser.give_up = true;
+    struct job *job = cursor->job;
+    const struct input *input = &cursor->input;
+    job->consumed = (size_t)(input->at - input->begin);
+    job->wanted = input->wanted;
+    job->next = needs_input || input->at == input->end ? JOB_READ : JOB_RESUME;
+    cursor_next_job(cursor);
 }
 
-bool dialogue_awaits_authentication(const struct dialogue *dialogue)
-{
-    return dialogue->parser.locked;
-}
-
-static void reader_begin(struct reader *reader, unsigned requests_per_turn)
-{
-    const struct exchange *exchange = reader->exchange;
-    const char *bytes = exchange->input_length ? exchange->input : "";
-    reader->input = (struct input){bytes, bytes, bytes + exchange->input_length, 0};
-    reader->steps_left = TURN_STEPS;
-    reader->requests_left = requests_per_turn ? requests_per_turn : TURN_STEPS;
-    reader->begun = true;
-}
-
-static void reader_leave(struct reader *reader)
-{
-    reader->exchange->dialogue->parser.give_up = false;
-    reader->exchange++;
-    reader->begun = false;
-}
-
-/* `starved`: the parser needs more input. Otherwise the exchange has had its share. */
-static void reader_settle(struct reader *reader, bool starved)
-{
-    struct exchange *exchange = reader->exchange;
-    const struct input *input = &reader->input;
-    exchange->consumed = (size_t)(input->at - input->begin);
-    exchange->wanted = input->wanted;
-    exchange->next = starved || input->at == input->end ? EXCHANGE_READ : EXCHANGE_RESUME;
-    reader_leave(reader);
-}
-
-/* All of these but flush may copy a large value. */
+/* An append, a prepend or arithmetic may copy a large value, and a flush is costly too. */
 static bool is_heavy(const struct request *request)
 {
     if (request->command == COMMAND_STORE)
@@ -130,28 +103,28 @@ static bool is_heavy(const struct request *request)
     return request->command == COMMAND_ARITHMETIC || request->command == COMMAND_FLUSH;
 }
 
-/* Fills the window, unless the input ends first. Returns the end of its steps. */
-static const struct step *parse_window(struct executor *executor, size_t *key_count)
+/* Fills the lookahead, unless the input ends first. Returns the end of the operations. */
+static const struct operation *parse_ahead(struct executor *executor, size_t *key_count)
 {
-    struct reader *reader = &executor->reader;
-    struct step *step = executor->window, *full = step + WINDOW_STEPS;
+    struct cursor *cursor = &executor->cursor;
+    struct operation *op = executor->lookahead, *full = op + LOOKAHEAD_OPS;
     struct cache_key *key = executor->keys;
-    while (step < full && reader->exchange < reader->end) {
-        struct exchange *exchange = reader->exchange;
-        struct parser *parser = &exchange->dialogue->parser;
-        if (!reader->begun)
-            reader_begin(reader, executor->turn.server->settings->requests_per_turn);
-        bool allowed = !exchange->dialogue->stream;
-        while (allowed && step < full) {
-            struct request *request = &step->request;
-            if (!parser_next(parser, &reader->input, request))
+    while (op < full && cursor->job < cursor->end) {
+        struct job *job = cursor->job;
+        struct parser *parser = &job->client->parser;
+        if (!cursor->begun)
+            cursor_begin_job(cursor, executor->execution.config.settings->requests_per_event);
+        bool allowed = !job->client->stream;
+        while (allowed && op < full) {
+            struct request *request = &op->request;
+            if (!parser_next(parser, &cursor->input, request))
                 break;
-            step->exchange = exchange;
-            step->key = key;
-            step++;
-            reader->requests_left -= !(request->options & OPTION_LIST_OPEN);
-            reader->steps_left -= is_heavy(request) ? HEAVY_STEPS : 1;
-            allowed = reader->steps_left > 0 && reader->requests_left;
+            op->job = job;
+            op->key = key;
+            op++;
+            cursor->requests_left -= !(request->options & OPTION_LIST_OPEN);
+            cursor->work_left -= is_heavy(request) ? HEAVY_WORK : 1;
+            allowed = cursor->work_left > 0 && cursor->requests_left;
             if (likely(request_has_key(request))) {
                 key->bytes = request->key;
                 key->length = request->key_length;
@@ -161,126 +134,130 @@ static const struct step *parse_window(struct executor *executor, size_t *key_co
                 allowed = false;
             }
         }
-        if (!allowed || step < full)
-            reader_settle(reader, allowed);
+        if (!allowed || op < full)
+            cursor_finish_job(cursor, allowed);
     }
     *key_count = (size_t)(key - executor->keys);
-    return step;
+    return op;
 }
 
-static void turn_begin(struct turn *turn)
+static void begin_job(struct execution *execution)
 {
-    struct exchange *exchange = turn->exchange;
-    exchange->reply_begin = turn->output->bytes.length;
-    exchange->splice_begin = turn->output->splice_count;
-    turn->pause_at = exchange->reply_begin + EXECUTOR_REPLY_BYTES;
-    exchange->reply_lost = false;
-    turn->pinned_bytes = 0;
-    turn->continues_stream = exchange->dialogue->stream;
+    struct job *job = execution->job;
+    job->reply_begin = execution->output->bytes.length;
+    job->pinned_begin = execution->output->pinned_count;
+    execution->yield_at = job->reply_begin + JOB_COPIED_BYTES;
+    job->reply_lost = false;
+    execution->pinned_bytes = 0;
+    execution->continues_stream = job->client->stream;
 }
 
-static void turn_end(struct turn *turn)
+static void end_job(struct execution *execution)
 {
-    struct exchange *exchange = turn->exchange;
-    struct output *output = turn->output;
-    if (unlikely(turn->continues_stream))
-        execute_stream(turn);
+    struct job *job = execution->job;
+    struct output *output = execution->output;
+    if (unlikely(execution->continues_stream))
+        control_continue_stream(execution);
     if (unlikely(output->bytes.failed)) {
-        while (output->splice_count > exchange->splice_begin)
-            cache_unpin(turn->session, &output->splices[--output->splice_count].pin);
-        output->bytes.length = exchange->reply_begin;
+        while (output->pinned_count > job->pinned_begin)
+            cache_unpin(execution->session, &output->pinned[--output->pinned_count].pin);
+        output->bytes.length = job->reply_begin;
         output->bytes.failed = false;
-        exchange->next = EXCHANGE_CLOSE;
-        exchange->reply_lost = true;
+        job->next = JOB_CLOSE;
+        job->reply_lost = true;
     }
-    if (unlikely(exchange->next == EXCHANGE_RESUME) && !exchange->dialogue->stream)
-        add_relaxed(&turn->counters[EXECUTOR_CONN_YIELDS], 1);
-    exchange->reply_end = output->bytes.length;
-    exchange->splice_end = output->splice_count;
+    if (unlikely(job->next == JOB_RESUME) && !job->client->stream)
+        thread_stats_add(&execution->counters, STAT_CONN_YIELDS, 1);
+    assert(job->consumed <= job->input_length);
+    job->reply_end = output->bytes.length;
+    job->pinned_end = output->pinned_count;
 }
 
-/* The exchanges on the way have no steps. The reader has left them all. */
-static void turn_pass_to(struct turn *turn, const struct exchange *exchange)
+/* Ends the running job and begins `job`. Any jobs between them have no operations, and the parser
+ * is already past them. */
+static void advance_to_job(struct execution *execution, const struct job *job)
 {
-    while (turn->exchange < exchange) {
-        turn_end(turn);
-        turn->exchange++;
-        turn_begin(turn);
+    while (execution->job < job) {
+        end_job(execution);
+        execution->job++;
+        begin_job(execution);
     }
 }
 
-/* Gives a step, and all behind it in its exchange, back to the input. */
-static void take_back(struct executor *executor, const struct step *step)
+/* Makes a job yield before this operation. It and all later ones become unconsumed input again, and
+ * are parsed anew in a later run. */
+static void rewind_job(struct executor *executor, const struct operation *op)
 {
-    struct exchange *exchange = step->exchange;
-    if (executor->taken_back == exchange)
+    struct job *job = op->job;
+    if (executor->rewound == job)
         return;
-    executor->taken_back = exchange;
-    if (executor->reader.exchange == exchange)
-        reader_leave(&executor->reader);
-    parser_rewind(&exchange->dialogue->parser, &step->request);
-    exchange->consumed = (size_t)(step->request.start - exchange->input);
-    exchange->wanted = 0;
-    exchange->next = EXCHANGE_RESUME;
+    executor->rewound = job;
+    if (executor->cursor.job == job)
+        cursor_next_job(&executor->cursor);
+    parser_rewind(&job->client->parser, &op->request);
+    job->consumed = (size_t)(op->request.start - job->input);
+    job->wanted = 0;
+    job->next = JOB_RESUME;
 }
 
-/* A barrier may change its exchange's outcome: the reader has settled that already. */
-static void execute_keyless(struct executor *executor, const struct step *step)
+/* Such a command may change its job's outcome, for example to JOB_CLOSE. The parser cannot
+ * overwrite that afterwards, because it finishes a job as soon as it meets a barrier. */
+static void execute_keyless(struct executor *executor, const struct operation *op)
 {
-    execute_control(&executor->turn, &step->request);
+    control_execute(&executor->execution, &op->request);
     executor->logging = log_enabled(LOG_COMMANDS);
 }
 
-static ALWAYS_INLINE void execute_step(struct executor *executor, const struct step *step)
+static ALWAYS_INLINE void execute_op(struct executor *executor, const struct operation *op)
 {
-    struct turn *turn = &executor->turn;
-    if (step->exchange != turn->exchange)
-        turn_pass_to(turn, step->exchange);
-    if (unlikely(turn->output->bytes.length >= turn->pause_at)) {
-        take_back(executor, step);
+    struct execution *execution = &executor->execution;
+    if (op->job != execution->job)
+        advance_to_job(execution, op->job);
+    if (unlikely(execution->output->bytes.length >= execution->yield_at)) {
+        rewind_job(executor, op);
         return;
     }
     if (unlikely(executor->logging))
-        execute_log(turn, &step->request);
+        control_log_request(execution, &op->request);
 
-    enum command command = step->request.command;
+    enum command command = op->request.command;
     if (likely(command == COMMAND_GET))
-        execute_get(turn, step);
+        retrieval_get(execution, op);
     else if (likely(command == COMMAND_STORE))
-        execute_store(turn, step);
+        mutation_store(execution, op);
     else if (command == COMMAND_DELETE)
-        execute_delete(turn, step);
+        mutation_delete(execution, op);
     else if (command == COMMAND_ARITHMETIC)
-        execute_arithmetic(turn, step);
+        mutation_arithmetic(execution, op);
     else if (command == COMMAND_INSPECT)
-        execute_inspect(turn, step);
+        retrieval_inspect(execution, op);
     else
-        execute_keyless(executor, step);
+        execute_keyless(executor, op);
 }
 
-void executor_run(struct executor *executor, struct exchange *exchanges, size_t count,
-                  struct output *output)
+void executor_run(struct executor *executor, struct job *jobs, size_t count, struct output *output)
 {
+    assert(count <= JOBS_MAX && !output->pinned_count);
     if (!count)
         return;
-    struct turn *turn = &executor->turn;
-    cache_tick(turn->server->cache);
-    turn->watched = watch_kinds(turn->server->watch);
-    turn->output = output;
-    turn->exchange = exchanges;
-    turn_begin(turn);
+    struct execution *execution = &executor->execution;
+    cache_tick(execution->config.cache);
+    execution->watched = watch_kinds(execution->config.watch);
+    execution->output = output;
+    execution->job = jobs;
+    begin_job(execution);
     executor->logging = log_enabled(LOG_COMMANDS);
-    executor->taken_back = NULL;
-    executor->reader.exchange = exchanges;
-    executor->reader.end = exchanges + count;
+    executor->rewound = NULL;
+    executor->cursor.job = jobs;
+    executor->cursor.end = jobs + count;
 
-    while (executor->reader.exchange < executor->reader.end) {
+    while (executor->cursor.job < executor->cursor.end) {
         size_t key_count;
-        const struct step *end = parse_window(executor, &key_count);
-        cache_prepare(turn->session, executor->keys, key_count);
-        for (const struct step *step = executor->window; step < end; step++)
-            execute_step(executor, step);
+        const struct operation *end = parse_ahead(executor, &key_count);
+        cache_prepare(execution->session, executor->keys, key_count);
+        for (const struct operation *op = executor->lookahead; op < end; op++)
+            execute_op(executor, op);
     }
-    turn_pass_to(turn, &exchanges[count - 1]);
-    turn_end(turn);
+    advance_to_job(execution, &jobs[count - 1]);
+    end_job(execution);
 }

@@ -1,7 +1,10 @@
-/* --help and `stats settings`, from the table. */
+#include "config/describe.h"
+
+#include <assert.h>
 #include <stdio.h>
 
 #include "config/table.h"
+#include "config/values.h"
 
 enum {
     HELP_COLUMN = 32,
@@ -36,7 +39,7 @@ static void describe(struct buffer *help, const char *term, const char *text)
 static void describe_table(struct buffer *help, const struct option_row *table)
 {
     for (const struct option_row *row = table; row->name; row++) {
-        if (!row->help || row->type == &option_lacking)
+        if (!row->help || row->type == &option_unsupported)
             continue;
         char letter[] = {'-', row->letter, ',', ' ', '-', '-', '\0'};
         const char *lead = row->letter ? letter : table == option_flags ? "    --" : "";
@@ -62,7 +65,7 @@ static void list_type(struct buffer *help, const char *title, const struct optio
     buffer_append_text(help, "\n");
 }
 
-void options_help(struct buffer *help)
+void describe_help(struct buffer *help)
 {
     buffer_append_text(help, "Usage: nbqcached [FLAG...]\n"
                              "A cache daemon that speaks memcached's protocols and takes its "
@@ -75,17 +78,19 @@ void options_help(struct buffer *help)
     describe_table(help, option_extended);
     list_type(help, "Accepted, and always so:", &option_always);
     list_type(help, "Tuning of memcached's internals, ignored with a warning:", &option_tuning);
-    list_type(help, "Features that nbqcached lacks, refused:", &option_lacking);
+    list_type(help, "Features that nbqcached lacks, refused:", &option_unsupported);
 }
 
-bool options_report(const struct options *options,
-                    void (*emit)(void *context, const char *name, const char *value), void *context)
+bool describe_settings(const struct options *options,
+                       void (*emit)(void *context, const char *name, const char *value),
+                       void *context)
 {
     struct buffer text = {0};
     for (size_t at = 0; at < COUNT_OF(tables); at++) {
         for (const struct option_row *row = tables[at]; row->name; row++) {
             if (!row->stat)
                 continue;
+            assert(row->type->show);
             text.length = 0;
             row->type->show(row, (const char *)options + row->offset, &text);
             buffer_append(&text, "", 1);

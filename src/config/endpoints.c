@@ -1,7 +1,7 @@
-/* The types of options that say where to listen. */
+#include "config/endpoints.h"
+
 #include "base/failure.h"
 #include "base/number.h"
-#include "config/table.h"
 
 static bool read_port(const char *text, int *port, struct buffer *error)
 {
@@ -15,7 +15,8 @@ static bool read_port(const char *text, int *port, struct buffer *error)
     return true;
 }
 
-/* Cuts up HOST, HOST:PORT, an IPv6 address, or one in brackets with or without :PORT. */
+/* Parses HOST, HOST:PORT, an IPv6 address, or one in brackets with or without :PORT. The endpoint
+ * points into `text`, which is changed. */
 static bool read_endpoint(char *text, struct endpoint *endpoint, struct buffer *error)
 {
     char *colon = strchr(text, ':');

@@ -1,5 +1,6 @@
-/* Finds the rows that words name, and applies them. */
-#include <fnmatch.h>
+#include "config/flags.h"
+
+#include <assert.h>
 #include <getopt.h>
 
 #include "base/failure.h"
@@ -9,48 +10,6 @@ enum {
     FLAGS_MAX = 64,
     FIRST_ROW_CODE = 256, /* getopt's code for a long name is this plus the number of its row */
 };
-
-bool option_apply(struct options *options, const struct option_row *row, const char *value,
-                  struct buffer *error)
-{
-    if (row->argument && (!value || !*value))
-        return FAIL(error, "needs a value (%s)", row->argument);
-    struct option_use use = {options, row, (char *)options + row->offset, NULL, error};
-    if (value)
-        use.value = options_keep(options, value, strlen(value));
-    return value && !use.value ? FAIL(error, "out of memory") : row->type->parse(&use);
-}
-
-static bool apply_extended(struct options *options, char *entry, struct buffer *error)
-{
-    const char *name = strsep(&entry, "=");
-    const struct option_row *row = option_extended;
-    while (row->name && fnmatch(row->name, name, 0))
-        row++;
-    if (!row->name)
-        return FAIL(error, "no such option; --help lists them");
-    if (entry && !row->argument && row->type != &option_tuning && row->type != &option_lacking)
-        return FAIL(error, "takes no value");
-    return option_apply(options, row, entry, error);
-}
-
-static bool parse_list(const struct option_use *use)
-{
-    char *list = options_keep(use->options, use->value, strlen(use->value));
-    if (!list)
-        return FAIL(use->error, "out of memory");
-    for (char *rest, *entry = strtok_r(list, ",", &rest); entry;
-         entry = strtok_r(NULL, ",", &rest)) {
-        size_t mark = use->error->length;
-        buffer_printf(use->error, "%s: ", entry);
-        if (!apply_extended(use->options, entry, use->error))
-            return false;
-        use->error->length = mark;
-    }
-    return true;
-}
-
-const struct option_type option_list = {parse_list, NULL};
 
 static const struct option_row *find_flag(int code)
 {
@@ -99,12 +58,14 @@ static bool refuse_flag(const char *word, struct buffer *error)
                          : FAIL(error, ": takes no value");
 }
 
-bool options_apply_words(struct options *options, int count, char **words, struct buffer *error)
+bool flags_apply(struct options *options, int count, char **words, struct buffer *error)
 {
+    assert(count >= 0 && !words[count]);
     struct option names[FLAGS_MAX + 1] = {0};
     char letters[2 * FLAGS_MAX + 3] = "+:";
     char *end = letters + strlen(letters);
-    for (int at = 0; at < FLAGS_MAX && option_flags[at].name; at++) {
+    for (int at = 0; option_flags[at].name; at++) {
+        assert(at < FLAGS_MAX);
         const struct option_row *row = &option_flags[at];
         names[at] = (struct option){row->name, row->argument != NULL, NULL, FIRST_ROW_CODE + at};
         if (row->letter)

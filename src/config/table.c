@@ -1,6 +1,42 @@
 #include "config/table.h"
 
+#include <fnmatch.h>
 #include <limits.h>
+
+#include "base/failure.h"
+#include "config/endpoints.h"
+#include "config/values.h"
+
+static bool apply_extended(struct options *options, char *entry, struct buffer *error)
+{
+    const char *name = strsep(&entry, "=");
+    const struct option_row *row = option_extended;
+    while (row->name && fnmatch(row->name, name, 0))
+        row++;
+    if (!row->name)
+        return FAIL(error, "no such option; --help lists them");
+    if (entry && !row->argument && row->type != &option_tuning && row->type != &option_unsupported)
+        return FAIL(error, "takes no value");
+    return option_apply(options, row, entry, error);
+}
+
+static bool parse_list(const struct option_use *use)
+{
+    char *list = options_keep(use->options, use->value, strlen(use->value));
+    if (!list)
+        return FAIL(use->error, "out of memory");
+    for (char *rest, *entry = strtok_r(list, ",", &rest); entry;
+         entry = strtok_r(NULL, ",", &rest)) {
+        size_t mark = use->error->length;
+        buffer_printf(use->error, "%s: ", entry);
+        if (!apply_extended(use->options, entry, use->error))
+            return false;
+        use->error->length = mark;
+    }
+    return true;
+}
+
+const struct option_type option_list = {parse_list, NULL};
 
 #define AT(field) offsetof(struct options, field)
 #define WORDS(...) .words = ((const char *const[]){__VA_ARGS__, NULL})
@@ -29,7 +65,7 @@ const struct option_row option_flags[] = {
      "ascii, binary or auto (default: auto)", WORDS("auto-negotiate|auto", "ascii", "binary")},
     {'t', "threads", "NUM", &option_number, AT(settings.threads), "num_threads",
      "worker threads (default: one for each usable core)", RANGE(1, OPTIONS_THREADS_MAX)},
-    {'R', "max-reqs-per-event", "NUM", &option_number, AT(settings.requests_per_turn),
+    {'R', "max-reqs-per-event", "NUM", &option_number, AT(settings.requests_per_event),
      "reqs_per_event", "requests of one connection in a turn (default: bounded by bytes alone)",
      RANGE(1, INT_MAX)},
 
@@ -95,8 +131,8 @@ const struct option_row option_flags[] = {
 
     {'N', "napi-ids", "NUM", &option_tuning},
     {0, "napi_ids", "NUM", &option_tuning},
-    {'D', "prefix-delimiter", "CHAR", &option_lacking, .help = "statistics by key prefix"},
-    {'e', "memory-file", "FILE", &option_lacking, .help = "restart files"},
+    {'D', "prefix-delimiter", "CHAR", &option_unsupported, .help = "statistics by key prefix"},
+    {'e', "memory-file", "FILE", &option_unsupported, .help = "restart files"},
     {0},
 };
 
@@ -108,7 +144,7 @@ const struct option_row option_extended[] = {
      "start the index with room for 2^NUM items", RANGE(12, 32)},
     {0, "no_io_uring", NULL, &option_constant, AT(settings.io), NULL,
      "use plain system calls even where io_uring works", .most = IO_SYSCALLS},
-    {0, "debug_clock", NULL, &option_switch, AT(debug_clock), "debug_clock",
+    {0, "debug_clock", NULL, &option_switch, AT(settings.debug_clock), "debug_clock",
      "for tests: the command debugtime N advances time by N seconds", NO_YES},
     {0, "ssl_chain_cert", "FILE", &option_text, AT(settings.tls.chain_file), "ssl_chain_cert",
      "the certificate chain, in PEM"},
@@ -169,9 +205,9 @@ const struct option_row option_extended[] = {
     {0, "watcher_logbuf_size", NULL, &option_tuning},
     {0, "worker_logbuf_size", NULL, &option_tuning},
 
-    {0, "ext_*", NULL, &option_lacking, .help = "extstore"},
-    {0, "proxy_*", NULL, &option_lacking, .help = "proxy"},
-    {0, "drop_privileges", NULL, &option_lacking, .help = "system call filter of its own"},
-    {0, "sock_cookie_id", NULL, &option_lacking, .help = "socket marks"},
+    {0, "ext_*", NULL, &option_unsupported, .help = "extstore"},
+    {0, "proxy_*", NULL, &option_unsupported, .help = "proxy"},
+    {0, "drop_privileges", NULL, &option_unsupported, .help = "system call filter of its own"},
+    {0, "sock_cookie_id", NULL, &option_unsupported, .help = "socket marks"},
     {0},
 };

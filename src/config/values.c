@@ -1,11 +1,11 @@
-/* The types of options that hold one value: how each is read and shown. */
+#include "config/values.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 #include <strings.h>
 
 #include "base/failure.h"
 #include "base/number.h"
-#include "config/table.h"
 
 #define MEMORY_MAX (UINT64_C(1) << 41) /* what the cache can address */
 
@@ -200,7 +200,7 @@ static bool parse_tuning(const struct option_use *use)
     return true;
 }
 
-static bool parse_lacking(const struct option_use *use)
+static bool parse_unsupported(const struct option_use *use)
 {
     return FAIL(use->error, "not supported: nbqcached has no %s; remove this option",
                 use->row->help);
@@ -232,5 +232,5 @@ const struct option_type option_factor = {parse_factor, show_factor};
 const struct option_type option_hash_power = {parse_hash_power, show_number};
 const struct option_type option_policy = {parse_policy, show_policy};
 const struct option_type option_tuning = {parse_tuning, NULL};
-const struct option_type option_lacking = {parse_lacking, NULL};
+const struct option_type option_unsupported = {parse_unsupported, NULL};
 const struct option_type option_always = {parse_always, show_always};

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <event2/event.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/signalfd.h>
@@ -11,10 +12,18 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "command/admin.h"
+#include "command/credentials.h"
+#include "daemon/background.h"
+#include "daemon/pid_file.h"
 #include "daemon/process.h"
+#include "net/http.h"
 #include "net/listeners.h"
-#include "net/metrics.h"
+#include "net/placement.h"
+#include "net/tls.h"
 #include "net/workers.h"
+#include "observe/stats.h"
+#include "observe/watch.h"
 
 /* Resident memory that the process gains after its size is measured: code that has not run yet,
  * and a worker's stack, buffers and rings. */
@@ -23,30 +32,50 @@ enum {
     ALLOWANCE_A_WORKER = 256 << 10,
 };
 
+/* The daemon owns every part, and is the only place that knows them all. A part is NULL until it
+ * has been made, and stays NULL if the options do not ask for it. */
 struct daemon {
     struct options *options;
-    struct server server;
     struct clock clock;
     struct identity identity;
+    struct credentials *credentials;
+    struct tls *tls;
+    struct watch *watch;
+    struct cache *cache;
+    struct stats_registry *stats;
+    struct admin admin;
+    struct workers *workers;
+    struct listeners *listeners;
+    struct http *http;
     struct event_base *events;
-    struct metrics *metrics;
     struct event *stop;
     int signals, parent, log; /* descriptors, or -1 */
 };
 
-/* All that can be checked without a trace: what --check-config does. */
-static bool check_names(struct daemon *daemon, struct buffer *error)
+/* Looks up the user, reads the files with secrets, which may need root, and resolves the addresses.
+ * It changes nothing outside the process, so it is also what --check-config does. */
+static bool load_and_resolve(struct daemon *daemon, struct buffer *error)
 {
-    struct options *options = daemon->options;
-    if (!process_find_user(options, &daemon->identity, error) ||
-        !server_read_secrets(&daemon->server, options, error))
+    const struct options *options = daemon->options;
+    const struct settings *settings = &options->settings;
+    if (!process_find_user(options, &daemon->identity, error))
         return false;
-    daemon->server.listeners = listeners_create(options, error);
-    if (!daemon->server.listeners)
+    if (settings->auth_file) {
+        daemon->credentials = credentials_load(settings->auth_file, error);
+        if (!daemon->credentials)
+            return false;
+    }
+    if (settings->tls.enabled) {
+        daemon->tls = tls_create(&settings->tls, error);
+        if (!daemon->tls)
+            return false;
+    }
+    daemon->listeners = listeners_create(options, error);
+    if (!daemon->listeners)
         return false;
     if (options->metrics.host)
-        daemon->metrics = metrics_create(&options->metrics, error);
-    return daemon->metrics || !options->metrics.host;
+        daemon->http = http_create(&options->metrics, error);
+    return daemon->http || !options->metrics.host;
 }
 
 static void warn_of_options(const struct daemon *daemon)
@@ -57,9 +86,9 @@ static void warn_of_options(const struct daemon *daemon)
                  failure_text(&options->ignored));
     if (options->settings.tls.chain_file && !options->settings.tls.enabled)
         log_line(LOG_ALWAYS, "warning: there is a certificate, but TLS is off; add -Z");
-    listeners_warn_if_open(daemon->server.listeners);
-    if (daemon->metrics)
-        metrics_warn_if_open(daemon->metrics);
+    listeners_warn_if_open(daemon->listeners);
+    if (daemon->http)
+        http_warn_if_open(daemon->http);
 }
 
 static bool go_to_background(struct daemon *daemon, struct buffer *error)
@@ -70,8 +99,8 @@ static bool go_to_background(struct daemon *daemon, struct buffer *error)
         if (daemon->log < 0)
             return FAIL(error, "logfile %s: %s", log_file, strerror(errno));
     }
-    daemon->parent = process_fork(error);
-    return daemon->parent >= 0 && process_anchor_pid_file(daemon->options, error);
+    daemon->parent = background_fork(error);
+    return daemon->parent >= 0 && pid_file_make_absolute(daemon->options, error);
 }
 
 static void on_stop(evutil_socket_t socket, short what, void *events)
@@ -85,7 +114,7 @@ static void log_libevent(int severity, const char *message)
     log_line(severity == EVENT_LOG_ERR ? LOG_ALWAYS : LOG_VERBOSE, "libevent: %s", message);
 }
 
-/* Before any thread starts, so that all inherit the mask. */
+/* Call this before any thread starts, so that all inherit the signal mask. */
 static bool open_loop(struct daemon *daemon, struct buffer *error)
 {
     sigset_t stops;
@@ -108,42 +137,110 @@ static bool open_loop(struct daemon *daemon, struct buffer *error)
            FAIL(error, "cannot make the event loop: %s", strerror(errno));
 }
 
-/* Ports are bound while the process may still be root, and a socket file as the user who is to own
- * it. The pid file waits for the ports, so that a second daemon leaves the first one's alone. */
+/* Ports are bound while the process may still be root, but a socket file is made by the user who is
+ * to own it. The pid file is written after that, so that a second daemon, which fails to bind, does
+ * not overwrite that of the first. */
 static bool bind_and_change_user(struct daemon *daemon, struct buffer *error)
 {
     const struct options *options = daemon->options;
-    struct listeners *listeners = daemon->server.listeners;
-    if (daemon->metrics && !metrics_listen(daemon->metrics, daemon->events, &daemon->server, error))
+    struct listeners *listeners = daemon->listeners;
+    if (daemon->http && !http_listen(daemon->http, daemon->events, error))
         return false;
     if (options->socket_path && !process_become(options, &daemon->identity, error))
         return false;
     if (!listeners_bind(listeners, error))
         return false;
     if (options->pid_file)
-        process_write_pid(options->pid_file);
+        pid_file_write(options->pid_file);
     return options->socket_path || process_become(options, &daemon->identity, error);
+}
+
+static bool open_cache(struct daemon *daemon, struct buffer *error)
+{
+    struct settings *settings = &daemon->options->settings;
+    struct cache_config *config = &settings->cache;
+    clock_init(&daemon->clock, false);
+    config->overhead = process_resident_bytes() + ALLOWANCE_FIXED +
+                       (uint64_t)ALLOWANCE_A_WORKER * settings->threads;
+    daemon->watch = watch_create();
+    if (!daemon->watch)
+        return FAIL(error, "out of memory");
+    config->clock = &daemon->clock;
+    config->threads = settings->threads;
+    config->on_eviction = watch_log_eviction;
+    config->context = daemon->watch;
+    daemon->cache = cache_create(config);
+    if (!daemon->cache)
+        return FAIL(error, "-m %" PRIu64 ": cannot make the cache: %s; %s", config->limit >> 20,
+                    strerror(errno),
+                    errno == EINVAL ? "check -m, -I, -f and -n" : "lower -m, or raise ulimit -v");
+    watch_set_cache(daemon->watch, daemon->cache);
+    daemon->stats = stats_registry_create(daemon->options, &daemon->clock, daemon->cache);
+    return daemon->stats || FAIL(error, "out of memory");
+}
+
+static bool refresh_certs(void *daemon, struct buffer *error)
+{
+    return tls_refresh(((struct daemon *)daemon)->tls, error);
+}
+
+/* A worker calls this. The signal reaches the main thread's loop like any other request to stop. */
+static void shut_down(void *daemon)
+{
+    (void)daemon;
+    kill(getpid(), SIGTERM);
+}
+
+static bool start_workers(struct daemon *daemon)
+{
+    daemon->admin = (struct admin){
+        .settings = &daemon->options->settings,
+        .clock = &daemon->clock,
+        .cache = daemon->cache,
+        .stats = daemon->stats,
+        .watch = daemon->watch,
+        .refresh_certs = daemon->tls ? refresh_certs : NULL,
+        .shut_down = shut_down,
+        .context = daemon,
+    };
+    struct executor_config executor = {
+        .settings = &daemon->options->settings,
+        .clock = &daemon->clock,
+        .cache = daemon->cache,
+        .credentials = daemon->credentials,
+        .watch = daemon->watch,
+        .admin = &daemon->admin,
+    };
+    daemon->workers = workers_start(&executor, daemon->tls);
+    return daemon->workers;
+}
+
+/* The workers are running, but they have no clients yet, so none of them is reading statistics. */
+static void connect_stats(struct daemon *daemon)
+{
+    struct stats_registry *stats = daemon->stats;
+    stats_add_source(stats,
+                     (struct stats_source){process_collect_stats, .context = daemon->options});
+    stats_add_source(stats, (struct stats_source){watch_collect_stats, .context = daemon->watch});
+    /* `stats conns` lists sockets in the order of these two. */
+    stats_add_source(stats, listeners_stats_source(daemon->listeners));
+    stats_add_source(stats, workers_stats_source(daemon->workers));
+    if (daemon->tls)
+        stats_add_source(stats, (struct stats_source){tls_collect_stats, .context = daemon->tls});
+    if (daemon->http)
+        http_set_stats(daemon->http, stats);
 }
 
 static bool start(struct daemon *daemon, struct buffer *error)
 {
-    struct options *options = daemon->options;
-    struct server *server = &daemon->server;
-    process_unblock_log();
-    process_raise_limits(options);
-    if (!open_loop(daemon, error) || !bind_and_change_user(daemon, error))
+    background_unblock_log();
+    process_raise_limits(daemon->options);
+    if (!open_loop(daemon, error) || !bind_and_change_user(daemon, error) ||
+        !open_cache(daemon, error) || !start_workers(daemon))
         return false;
-
-    clock_init(&daemon->clock, false);
-    options->settings.cache.overhead = process_resident_bytes() + ALLOWANCE_FIXED +
-                                       (uint64_t)ALLOWANCE_A_WORKER * options->settings.threads;
-    if (!server_open_cache(server, options, &daemon->clock, error))
-        return false;
-    server->workers = workers_start(server);
-    if (!server->workers)
-        return false;
-    process_prepare_memory(options);
-    return listeners_start(server->listeners, daemon->events, server->workers, error);
+    connect_stats(daemon);
+    process_prepare_memory(daemon->options);
+    return listeners_start(daemon->listeners, daemon->events, daemon->workers, error);
 }
 
 static bool serve(struct daemon *daemon, struct buffer *error)
@@ -151,48 +248,60 @@ static bool serve(struct daemon *daemon, struct buffer *error)
     const struct options *options = daemon->options;
     warn_of_options(daemon);
     if (options->announce || options->verbosity) {
-        listeners_announce(daemon->server.listeners);
-        if (daemon->metrics)
-            metrics_announce(daemon->metrics);
+        listeners_announce(daemon->listeners);
+        if (daemon->http)
+            http_announce(daemon->http);
         fflush(stdout);
     }
     sd_notifyf(0, "READY=1\nMAINPID=%d", getpid());
     if (options->daemon)
-        process_detach(daemon->parent, daemon->log, options);
+        background_detach(daemon->parent, daemon->log, options);
     bool stopped = event_base_dispatch(daemon->events) == 0 ||
                    FAIL(error, "the event loop failed: %s", strerror(errno));
     sd_notify(0, "STOPPING=1");
     return stopped;
 }
 
+/* The workers go first, because they use all the other parts. */
 static void finish(struct daemon *daemon)
 {
-    if (daemon->server.workers)
-        workers_stop(daemon->server.workers);
-    if (daemon->metrics)
-        metrics_destroy(daemon->metrics);
-    if (daemon->server.listeners)
-        listeners_destroy(daemon->server.listeners);
-    server_close(&daemon->server);
+    if (daemon->workers)
+        workers_stop(daemon->workers);
+    if (daemon->http)
+        http_destroy(daemon->http);
+    if (daemon->listeners)
+        listeners_destroy(daemon->listeners);
+    if (daemon->stats)
+        stats_registry_destroy(daemon->stats);
+    if (daemon->cache)
+        cache_destroy(daemon->cache);
+    if (daemon->watch)
+        watch_destroy(daemon->watch);
+    if (daemon->tls)
+        tls_destroy(daemon->tls);
+    if (daemon->credentials)
+        credentials_destroy(daemon->credentials);
     if (daemon->stop)
         event_free(daemon->stop);
     if (daemon->events)
         event_base_free(daemon->events);
     if (daemon->options->pid_file)
-        process_remove_pid(daemon->options->pid_file);
+        pid_file_remove(daemon->options->pid_file);
 }
 
 bool daemon_run(struct options *options, struct buffer *error)
 {
     struct daemon daemon = {.options = options, .signals = -1, .parent = -1, .log = -1};
+    if (!options->settings.threads)
+        options->settings.threads = MIN_OF(placement_available_cores(), OPTIONS_THREADS_MAX);
     bool done;
     if (options->action == OPTIONS_CHECK) {
-        done = check_names(&daemon, error);
+        done = load_and_resolve(&daemon, error);
         if (done)
             warn_of_options(&daemon);
     } else {
         done = (!options->daemon || go_to_background(&daemon, error)) &&
-               check_names(&daemon, error) && start(&daemon, error) && serve(&daemon, error);
+               load_and_resolve(&daemon, error) && start(&daemon, error) && serve(&daemon, error);
     }
     finish(&daemon);
     return done;

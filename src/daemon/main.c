@@ -5,8 +5,10 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "config/arguments.h"
+#include "config/describe.h"
+#include "daemon/background.h"
 #include "daemon/daemon.h"
-#include "daemon/process.h"
 
 #ifdef HAVE_JEMALLOC
 #include <jemalloc/jemalloc.h>
@@ -34,7 +36,7 @@ static bool act(struct options *options, struct buffer *error)
         buffer_append_text(&text, "nbqcached: the configuration is valid\n");
         break;
     case OPTIONS_HELP:
-        options_help(&text);
+        describe_help(&text);
         break;
     case OPTIONS_VERSION:
         buffer_append_text(&text, PACKAGE_STRING "\n");
@@ -50,14 +52,14 @@ static bool act(struct options *options, struct buffer *error)
 
 int main(int argc, char **argv)
 {
-    process_fill_streams();
+    background_fill_streams();
     signal(SIGPIPE, SIG_IGN);
 
     struct options options;
     struct buffer error = {0};
     options_init(&options);
     int status = EX_USAGE;
-    if (options_parse(&options, argc, argv, &error)) {
+    if (arguments_parse(&options, argc, argv, &error)) {
         store_relaxed(&log_verbosity, options.verbosity);
         status = act(&options, &error) ? EXIT_SUCCESS : EXIT_FAILURE;
     }

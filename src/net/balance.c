@@ -1,34 +1,36 @@
-/* Spreads connections by load. A worker's busyness is the share of recent time that it has spent in
- * turns, waiting for a core included. Turns are shorter than the clock's ticks, so that share is a
- * sample: the ticks that fell within one. */
-#include "net/worker.h"
+/* A worker's utilization is the fraction of recent time that it has spent serving, including any
+ * wait for a core. The clock advances in ticks that are longer than a round, so the fraction is a
+ * sample: it counts the ticks that happened to fall within one. */
+#include "net/balance.h"
+
+#include "net/connection.h"
 
 #define PERIOD (200 * NANOS_PER_MILLI)
 
 enum {
-    /* A fully busy worker's connections count so many times more than an idle worker's. A weight,
-     * and not a ranking, keeps a burst of new connections from all going to one worker. */
+    /* A fully busy worker's connections count so many times as much as an idle worker's. If the
+     * least busy worker were simply chosen, it would get all of a burst of new connections. */
     BUSY_WEIGHT = 4,
     OVERLOADED = WORKER_FULLY_BUSY * 6 / 10,
-    WORTH_A_MOVE = WORKER_FULLY_BUSY * 3 / 10,
+    MIGRATION_MARGIN = WORKER_FULLY_BUSY * 3 / 10, /* by which the new worker must be less busy */
 };
 
-static unsigned busyness_of(const struct worker *worker, int64_t now)
+static unsigned utilization_of(const struct worker *worker, int64_t now)
 {
-    /* A worker that sleeps does not measure. */
+    /* A sleeping worker does not update its figure, so an old one means that it is idle. */
     bool fresh = now - load_relaxed(&worker->measured_at) < 2 * PERIOD;
-    return fresh ? load_relaxed(&worker->busyness) : 0;
+    return fresh ? load_relaxed(&worker->utilization) : 0;
 }
 
 struct worker *balance_choose(const struct workers *workers)
 {
-    int64_t now = clock_elapsed(workers->server->clock);
+    int64_t now = clock_elapsed(workers->clock);
     struct worker *best = NULL;
     uint64_t least = UINT64_MAX;
     for (unsigned i = 0; i < workers->count; i++) {
         struct worker *worker = workers->each[i];
         uint64_t load = (uint64_t)(load_relaxed(&worker->connection_count) + 1) *
-                        (WORKER_FULLY_BUSY + (BUSY_WEIGHT - 1) * busyness_of(worker, now));
+                        (WORKER_FULLY_BUSY + (BUSY_WEIGHT - 1) * utilization_of(worker, now));
         if (load < least) {
             least = load;
             best = worker;
@@ -39,16 +41,17 @@ struct worker *balance_choose(const struct workers *workers)
 
 static unsigned measure(struct worker *worker, int64_t elapsed)
 {
-    unsigned busyness =
+    unsigned utilization =
         MIN_OF(worker->busy_nanos / (elapsed / WORKER_FULLY_BUSY), WORKER_FULLY_BUSY);
     worker->busy_nanos = 0;
-    store_relaxed(&worker->busyness, busyness);
+    store_relaxed(&worker->utilization, utilization);
     store_relaxed(&worker->measured_at, worker->now);
-    return busyness;
+    return utilization;
 }
 
-/* Pools open their connections before they use them, so the busy ones can end up together. */
-static void shed_one(struct worker *worker)
+/* A connection pool opens its connections before it uses them, so the busy ones may all have been
+ * given to one worker. */
+static void migrate_one(struct worker *worker)
 {
     /* Moving the only busy connection would just move the load. */
     struct connection *connection = TAILQ_LAST(&worker->ready, connection_queue);
@@ -56,12 +59,12 @@ static void shed_one(struct worker *worker)
         load_relaxed(&connection->state) != CONNECTION_READING || connection->input.bytes)
         return;
 
-    worker->may_shed = false;
+    worker->may_migrate = false;
     struct worker *idlest = NULL;
-    unsigned least = load_relaxed(&worker->busyness) - WORTH_A_MOVE;
+    unsigned least = load_relaxed(&worker->utilization) - MIGRATION_MARGIN;
     for (unsigned i = 0; i < worker->workers->count; i++) {
         struct worker *other = worker->workers->each[i];
-        unsigned its = busyness_of(other, worker->now);
+        unsigned its = utilization_of(other, worker->now);
         if (its < least) {
             least = its;
             idlest = other;
@@ -69,7 +72,7 @@ static void shed_one(struct worker *worker)
     }
     if (idlest) {
         connection_detach(connection);
-        worker_hand_over(idlest, connection);
+        connection_hand_over(connection, idlest);
     }
 }
 
@@ -77,7 +80,7 @@ void balance_review(struct worker *worker)
 {
     int64_t elapsed = worker->now - load_relaxed(&worker->measured_at);
     if (unlikely(elapsed >= PERIOD))
-        worker->may_shed = measure(worker, elapsed) >= OVERLOADED;
-    if (unlikely(worker->may_shed))
-        shed_one(worker);
+        worker->may_migrate = measure(worker, elapsed) >= OVERLOADED;
+    if (unlikely(worker->may_migrate))
+        migrate_one(worker);
 }

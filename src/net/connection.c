@@ -1,5 +1,6 @@
 #include "net/connection.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <linux/sockios.h>
 #include <stdlib.h>
@@ -8,22 +9,21 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "net/send.h"
-#include "net/worker.h"
 
-struct connection *connection_create(struct server *server, int socket, bool use_tls)
+struct connection *connection_create(const struct workers *workers, int socket, bool use_tls)
 {
+    assert(workers->tls || !use_tls);
     struct connection *connection = calloc(1, sizeof *connection);
     if (!connection)
         return NULL;
     connection->socket = socket;
-    connection->opened_at = clock_elapsed(server->clock);
+    connection->opened_at = clock_elapsed(workers->clock);
     atomic_init(&connection->active_at, connection->opened_at);
-    connection->dialogue = dialogue_create(server, socket);
-    if (connection->dialogue && (!use_tls || (connection->tls = tls_link_create(server->tls))))
+    connection->client = client_create(workers->settings, workers->executor.credentials, socket);
+    if (connection->client && (!use_tls || (connection->tls = tls_connection_create(workers->tls))))
         return connection;
-    if (connection->dialogue)
-        dialogue_destroy(connection->dialogue);
+    if (connection->client)
+        client_destroy(connection->client);
     free(connection);
     return NULL;
 }
@@ -46,24 +46,24 @@ static void on_ready(evutil_socket_t socket, short events, void *context)
     struct worker *worker = connection->worker;
     enum connection_state state = load_relaxed(&connection->state);
     bool behind = state == CONNECTION_RESUMING || state == CONNECTION_SENDING;
-    connection_enqueue(connection, behind ? &worker->backlog : &worker->ready);
+    connection_enqueue(connection, behind ? &worker->deferred : &worker->ready);
 }
 
 /* Events are level-triggered, so a connection that is left with input is reported again. */
-static bool watch_for(struct connection *connection, short events)
+static bool set_events(struct connection *connection, short events)
 {
-    if (likely(connection->watched == events))
+    if (likely(connection->events == events))
         return true;
-    if (connection->watched)
+    if (connection->events)
         event_del(&connection->event);
-    connection->watched = 0;
+    connection->events = 0;
     if (!events)
         return true;
     event_assign(&connection->event, connection->worker->base, connection->socket,
                  (short)(events | EV_PERSIST), on_ready, connection);
     if (event_add(&connection->event, NULL) != 0)
         return false;
-    connection->watched = events;
+    connection->events = events;
     return true;
 }
 
@@ -76,7 +76,8 @@ static void set_state(struct connection *connection, enum connection_state state
     store_relaxed(&connection->state, state);
     if (old == CONNECTION_PAUSED)
         atomic_fetch_sub(&workers->uploads.waiting, 1);
-    /* Any worker may hold the stalled uploads that are in the way. */
+    /* The memory that this upload waits for may be held by stalled uploads of any worker. Wake them
+     * all, so that they check their timeouts more often. */
     if (state == CONNECTION_PAUSED && atomic_fetch_add(&workers->uploads.waiting, 1) == 0)
         for (unsigned i = 0; i < workers->count; i++)
             worker_wake(workers->each[i]);
@@ -85,6 +86,7 @@ static void set_state(struct connection *connection, enum connection_state state
 void connection_enter(struct connection *connection, enum connection_state state)
 {
     struct worker *worker = connection->worker;
+    assert((state == CONNECTION_SENDING) == (connection->unsent != NULL));
     struct connection_queue *queue = NULL;
     short events = EV_READ;
     switch (state) {
@@ -92,8 +94,8 @@ void connection_enter(struct connection *connection, enum connection_state state
     case CONNECTION_LINGERING:
         break;
     case CONNECTION_RESUMING:
-        queue = &worker->backlog;
-        events = connection->watched;
+        queue = &worker->deferred;
+        events = connection->events;
         break;
     case CONNECTION_POLLING:
         queue = &worker->polling;
@@ -108,21 +110,34 @@ void connection_enter(struct connection *connection, enum connection_state state
     }
     set_state(connection, state);
     connection_enqueue(connection, queue);
-    if (unlikely(!watch_for(connection, events)))
+    if (unlikely(!set_events(connection, events)))
         connection_close(connection, "out of memory for its event");
 }
 
 void connection_proceed(struct connection *connection)
 {
+    assert(!connection->unsent);
     bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
-    if (likely(connection->next == EXCHANGE_READ && !ended))
+    if (likely(connection->next == JOB_READ && !ended))
         connection_enter(connection, CONNECTION_READING);
-    else if (connection->next == EXCHANGE_RESUME)
+    else if (connection->next == JOB_RESUME)
         connection_enter(connection, CONNECTION_RESUMING);
-    else if (connection->next == EXCHANGE_POLL && !ended)
+    else if (connection->next == JOB_POLL && !ended)
         connection_enter(connection, CONNECTION_POLLING);
     else
         connection_finish(connection);
+}
+
+void connection_hand_over(struct connection *connection, struct worker *worker)
+{
+    assert(!connection->queue && !connection->events);
+    atomic_fetch_add(&worker->connection_count, 1);
+    pthread_mutex_lock(&worker->lock);
+    bool first = TAILQ_EMPTY(&worker->new_connections);
+    connection_enqueue(connection, &worker->new_connections);
+    pthread_mutex_unlock(&worker->lock);
+    if (first)
+        worker_wake(worker);
 }
 
 void connection_attach(struct connection *connection, struct worker *worker)
@@ -131,21 +146,38 @@ void connection_attach(struct connection *connection, struct worker *worker)
     pthread_mutex_lock(&worker->lock);
     LIST_INSERT_HEAD(&worker->connections, connection, in_worker);
     pthread_mutex_unlock(&worker->lock);
-    if (connection->tls || worker->server->credentials ||
-        worker->server->settings->idle_timeout_seconds)
-        worker->patrol_wanted = true;
+    if (connection->tls || worker->workers->executor.credentials ||
+        worker->workers->settings->idle_timeout_seconds)
+        worker->timeouts_pending = true;
     connection_enter(connection, CONNECTION_READING);
 }
 
 void connection_detach(struct connection *connection)
 {
     struct worker *worker = connection->worker;
-    watch_for(connection, 0);
+    set_events(connection, 0);
     connection_enqueue(connection, NULL);
     pthread_mutex_lock(&worker->lock);
     LIST_REMOVE(connection, in_worker);
     pthread_mutex_unlock(&worker->lock);
     atomic_fetch_sub(&worker->connection_count, 1);
+}
+
+void connection_count_unsent(struct connection *connection, size_t bytes)
+{
+    atomic_fetch_add_explicit(&connection->worker->workers->unsent_bytes,
+                              bytes - connection->unsent_bytes, memory_order_relaxed);
+    connection->unsent_bytes = bytes;
+}
+
+void connection_drop_unsent(struct connection *connection)
+{
+    if (!connection->unsent)
+        return;
+    response_discard(connection->unsent, connection->worker->session);
+    free(connection->unsent);
+    connection->unsent = NULL;
+    connection_count_unsent(connection, 0);
 }
 
 void connection_close(struct connection *connection, const char *reason)
@@ -154,15 +186,16 @@ void connection_close(struct connection *connection, const char *reason)
     if (reason)
         log_line(LOG_VERBOSE, "connection %d closed: %s", connection->socket, reason);
     connection_detach(connection);
-    set_state(connection, CONNECTION_LINGERING);
+    set_state(connection, CONNECTION_LINGERING); /* so that it no longer counts as paused */
     if (connection->unsent || connection->input.bytes || connection->tls)
-        worker_note_bulk(worker);
-    send_drop_unsent(connection);
+        worker_note_large_buffers(worker);
+    connection_drop_unsent(connection);
     input_release(&worker->inputs, &connection->input);
-    dialogue_destroy(connection->dialogue);
+    client_destroy(connection->client);
     if (connection->tls)
-        tls_link_destroy(connection->tls);
-    /* First, so that a client that sees the close finds the place free. */
+        tls_connection_destroy(connection->tls);
+    /* Count down before closing. Otherwise a client that sees the close and reconnects at once
+     * could be refused for being over the limit. */
     atomic_fetch_sub(&worker->workers->connection_count, 1);
     close(connection->socket);
     free(connection);
@@ -179,16 +212,17 @@ bool connection_has_unread_input(const struct connection *connection)
     return kernel_holds_bytes(connection, SIOCINQ);
 }
 
-/* Input that meets a closed socket resets it, and the kernel then drops the replies that it has
- * not delivered. So the socket stays open, and is drained, while that could happen. */
+/* If input arrives at a closed socket, the kernel resets the connection and drops the replies that
+ * it has not yet delivered. So while that could happen, the socket stays open and its input is
+ * discarded. */
 void connection_finish(struct connection *connection)
 {
     struct worker *worker = connection->worker;
-    struct tls_link *link = connection->tls;
-    if (link) {
-        tls_link_say_goodbye(link);
-        if (tls_link_unsent(link))
-            send(connection->socket, link->sealed.bytes + link->sent, tls_link_unsent(link),
+    struct tls_connection *tls = connection->tls;
+    if (tls) {
+        tls_connection_shut_down(tls);
+        if (tls_connection_unsent(tls))
+            send(connection->socket, tls->outgoing.bytes + tls->sent, tls_connection_unsent(tls),
                  MSG_DONTWAIT | MSG_NOSIGNAL);
     }
     if ((!kernel_holds_bytes(connection, SIOCOUTQ) && !connection_has_unread_input(connection)) ||
@@ -198,7 +232,7 @@ void connection_finish(struct connection *connection)
     }
     input_release(&worker->inputs, &connection->input);
     connection->progress_at = worker->now;
-    worker->patrol_wanted = true;
+    worker->timeouts_pending = true;
     connection_enter(connection, CONNECTION_LINGERING);
 }
 

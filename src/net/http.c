@@ -1,3 +1,6 @@
+#include "net/http.h"
+
+#include <assert.h>
 #include <errno.h>
 #include <event2/buffer.h>
 #include <event2/bufferevent.h>
@@ -12,39 +15,41 @@
 #include "base/log.h"
 #include "net/address.h"
 #include "net/listeners.h"
-#include "net/metrics.h"
+#include "observe/page.h"
+#include "observe/prometheus.h"
 
-struct metrics {
+struct http {
     struct address addresses[ADDRESSES_MAX];
     size_t count;
     struct evconnlistener *listeners[ADDRESSES_MAX]; /* NULL where the machine lacks the address */
-    struct evhttp *http;
-    struct server *server;
+    struct evhttp *evhttp;
+    struct stats_registry *stats;
 };
 
-static void render_page(struct server *server, struct buffer *body)
+static void render_page(struct stats_registry *stats, struct buffer *body)
 {
-    (void)server;
-    buffer_append_text(body, metrics_page);
+    (void)stats;
+    buffer_append_text(body, page_html);
 }
 
-static void render_health(struct server *server, struct buffer *body)
+static void render_health(struct stats_registry *stats, struct buffer *body)
 {
-    (void)server;
+    (void)stats;
     buffer_append_text(body, "ok\n");
 }
 
 static const struct route {
     const char *path;
     const char *type;
-    void (*render)(struct server *server, struct buffer *body);
+    void (*render)(struct stats_registry *stats, struct buffer *body);
 } routes[] = {
     {"/", "text/html; charset=utf-8", render_page},
-    {"/metrics", "text/plain; version=0.0.4; charset=utf-8", metrics_render},
+    {"/metrics", "text/plain; version=0.0.4; charset=utf-8", prometheus_render},
     {"/healthz", "text/plain", render_health},
 };
 
-static void serve(struct evhttp_request *request, struct server *server, const struct route *route)
+static void serve(struct evhttp_request *request, struct stats_registry *stats,
+                  const struct route *route)
 {
     struct evkeyvalq *headers = evhttp_request_get_output_headers(request);
     evhttp_add_header(headers, "Content-Type", route->type);
@@ -55,7 +60,7 @@ static void serve(struct evhttp_request *request, struct server *server, const s
                       "script-src 'unsafe-inline'; style-src 'unsafe-inline'");
     struct buffer body = {0};
     if (evhttp_request_get_command(request) != EVHTTP_REQ_HEAD)
-        route->render(server, &body);
+        route->render(stats, &body);
     if (body.failed || (body.length && evbuffer_add(evhttp_request_get_output_buffer(request),
                                                     body.bytes, body.length)))
         evhttp_send_error(request, HTTP_SERVUNAVAIL, "Out of memory");
@@ -66,11 +71,12 @@ static void serve(struct evhttp_request *request, struct server *server, const s
 
 static void on_request(struct evhttp_request *request, void *context)
 {
-    const struct metrics *metrics = context;
+    const struct http *http = context;
+    assert(http->stats);
     const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
     for (size_t at = 0; path && at < COUNT_OF(routes); at++) {
         if (!strcmp(path, routes[at].path)) {
-            serve(request, metrics->server, &routes[at]);
+            serve(request, http->stats, &routes[at]);
             return;
         }
     }
@@ -80,7 +86,7 @@ static void on_request(struct evhttp_request *request, void *context)
 /* libevent does not count its HTTP connections, but each adds at least one event to the loop. */
 static bool is_crowded(struct event_base *events)
 {
-    return event_base_get_num_events(events, EVENT_BASE_COUNT_ADDED) >= METRICS_CONNECTIONS_MAX;
+    return event_base_get_num_events(events, EVENT_BASE_COUNT_ADDED) >= HTTP_CONNECTIONS_MAX;
 }
 
 static void pause_listener(struct evconnlistener *listener, void *context);
@@ -94,7 +100,8 @@ static void on_retry(evutil_socket_t socket, short what, void *listener)
         evconnlistener_enable(listener);
 }
 
-/* Is also libevent's callback for a failed accept, which it would otherwise retry without rest. */
+/* Stops accepting for a moment. This is also the callback for a failed accept, which libevent would
+ * otherwise retry in a busy loop. */
 static void pause_listener(struct evconnlistener *listener, void *context)
 {
     (void)context;
@@ -108,34 +115,34 @@ static void pause_listener(struct evconnlistener *listener, void *context)
 
 static struct bufferevent *on_connection(struct event_base *events, void *context)
 {
-    const struct metrics *metrics = context;
-    for (size_t at = 0; at < metrics->count && is_crowded(events); at++) {
-        if (metrics->listeners[at])
-            pause_listener(metrics->listeners[at], NULL);
+    const struct http *http = context;
+    for (size_t at = 0; at < http->count && is_crowded(events); at++) {
+        if (http->listeners[at])
+            pause_listener(http->listeners[at], NULL);
     }
     struct bufferevent *stream = bufferevent_socket_new(events, -1, 0);
     /* Bounds what a client can send ahead while it leaves a reply unread. */
     if (stream)
-        bufferevent_setwatermark(stream, EV_READ, 0, 2 * METRICS_REQUEST_MAX);
+        bufferevent_setwatermark(stream, EV_READ, 0, 2 * HTTP_REQUEST_MAX);
     return stream;
 }
 
-struct metrics *metrics_create(const struct endpoint *endpoint, struct buffer *error)
+struct http *http_create(const struct endpoint *endpoint, struct buffer *error)
 {
-    struct metrics *metrics = calloc(1, sizeof *metrics);
-    if (!metrics) {
+    struct http *http = calloc(1, sizeof *http);
+    if (!http) {
         buffer_append_text(error, "out of memory");
         return NULL;
     }
-    metrics->count = address_resolve(endpoint->host, endpoint->port, metrics->addresses, error);
-    if (metrics->count)
-        return metrics;
+    http->count = address_resolve(endpoint->host, endpoint->port, http->addresses, error);
+    if (http->count)
+        return http;
     buffer_append_text(error, "; check --metrics");
-    free(metrics);
+    free(http);
     return NULL;
 }
 
-static bool adopt_socket(struct metrics *metrics, struct event_base *events, size_t at, int socket)
+static bool adopt_socket(struct http *http, struct event_base *events, size_t at, int socket)
 {
     struct evconnlistener *listener = evconnlistener_new(
         events, NULL, NULL, LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC, 0, socket);
@@ -143,68 +150,71 @@ static bool adopt_socket(struct metrics *metrics, struct event_base *events, siz
         close(socket);
         return false;
     }
-    if (!evhttp_bind_listener(metrics->http, listener)) {
+    if (!evhttp_bind_listener(http->evhttp, listener)) {
         evconnlistener_free(listener);
         return false;
     }
     evconnlistener_set_error_cb(listener, pause_listener);
-    address_of_socket(socket, &metrics->addresses[at]);
-    metrics->listeners[at] = listener;
+    address_of_socket(socket, &http->addresses[at]);
+    http->listeners[at] = listener;
     return true;
 }
 
-bool metrics_listen(struct metrics *metrics, struct event_base *events, struct server *server,
-                    struct buffer *error)
+bool http_listen(struct http *http, struct event_base *events, struct buffer *error)
 {
-    metrics->server = server;
-    metrics->http = evhttp_new(events);
-    if (!metrics->http)
+    http->evhttp = evhttp_new(events);
+    if (!http->evhttp)
         return FAIL(error, "out of memory");
-    evhttp_set_allowed_methods(metrics->http, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
-    evhttp_set_timeout(metrics->http, METRICS_TIMEOUT_SECONDS);
-    evhttp_set_max_headers_size(metrics->http, METRICS_REQUEST_MAX);
-    evhttp_set_max_body_size(metrics->http, 0);
-    evhttp_set_gencb(metrics->http, on_request, metrics);
-    evhttp_set_bevcb(metrics->http, on_connection, metrics);
+    evhttp_set_allowed_methods(http->evhttp, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
+    evhttp_set_timeout(http->evhttp, HTTP_TIMEOUT_SECONDS);
+    evhttp_set_max_headers_size(http->evhttp, HTTP_REQUEST_MAX);
+    evhttp_set_max_body_size(http->evhttp, 0);
+    evhttp_set_gencb(http->evhttp, on_request, http);
+    evhttp_set_bevcb(http->evhttp, on_connection, http);
 
     bool bound = false;
-    for (size_t at = 0; at < metrics->count; at++) {
-        int socket = address_listen(&metrics->addresses[at], METRICS_CONNECTIONS_MAX);
-        bool dispensable = bound || at + 1 < metrics->count;
+    for (size_t at = 0; at < http->count; at++) {
+        int socket = address_listen(&http->addresses[at], HTTP_CONNECTIONS_MAX);
+        bool dispensable = bound || at + 1 < http->count;
         if (socket < 0 && dispensable && (errno == EADDRNOTAVAIL || errno == EAFNOSUPPORT))
             continue;
         if (socket < 0)
-            return address_explain(&metrics->addresses[at], "--metrics", error);
-        if (!adopt_socket(metrics, events, at, socket))
+            return address_explain(&http->addresses[at], "--metrics", error);
+        if (!adopt_socket(http, events, at, socket))
             return FAIL(error, "out of memory");
         bound = true;
     }
     return true;
 }
 
-void metrics_destroy(struct metrics *metrics)
+void http_set_stats(struct http *http, struct stats_registry *stats)
 {
-    if (metrics->http)
-        evhttp_free(metrics->http);
-    free(metrics);
+    http->stats = stats;
 }
 
-void metrics_warn_if_open(const struct metrics *metrics)
+void http_destroy(struct http *http)
+{
+    if (http->evhttp)
+        evhttp_free(http->evhttp);
+    free(http);
+}
+
+void http_warn_if_open(const struct http *http)
 {
     char text[ADDRESS_TEXT_MAX];
-    if (!address_is_loopback(&metrics->addresses[0]))
+    if (!address_is_loopback(&http->addresses[0]))
         log_line(LOG_ALWAYS,
                  "warning: --metrics %s is beyond loopback and has no authentication: whoever "
                  "reaches it can read the statistics",
-                 address_text(&metrics->addresses[0], text));
+                 address_text(&http->addresses[0], text));
 }
 
-void metrics_announce(const struct metrics *metrics)
+void http_announce(const struct http *http)
 {
     char text[ADDRESS_TEXT_MAX];
-    for (size_t at = 0; at < metrics->count; at++) {
-        if (metrics->listeners[at])
+    for (size_t at = 0; at < http->count; at++) {
+        if (http->listeners[at])
             printf("nbqcached: status page on http://%s/\n",
-                   address_text(&metrics->addresses[at], text));
+                   address_text(&http->addresses[at], text));
     }
 }

@@ -1,19 +1,21 @@
 #include "net/input.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 enum {
-    /* An upload that flows is given this much at a time, so that it can finish instead of sharing
-     * the budget with many that cannot. input_shrink() takes it back from one that falters. */
-    STEP_BYTES = 1 << 20,
-    READ_MAX = 1 << 20,   /* in one turn */
-    SPARE_MAX = 16 << 20, /* larger mappings go back at once */
+    /* A mapping grows by at least this much, so that a few uploads finish, where small increments
+     * would spread the budget over many that cannot. If an upload then stalls, input_shrink() takes
+     * back what it has not filled. */
+    GROWTH_BYTES = 1 << 20,
+    READ_MAX = 1 << 20,         /* in one round */
+    REUSE_BYTES_MAX = 16 << 20, /* larger mappings go back at once */
 };
 
-/* The budget's atomics are relaxed: they count memory, and publish none. */
+/* The budget's counts need no ordering, because no other data is published through them. */
 
 static size_t mapping_size_for(size_t length)
 {
@@ -40,12 +42,11 @@ static bool charge(struct input_pool *pool, const struct held_input *input, size
     struct upload_budget *budget = pool->budget;
     if (charge_within_limit(budget, bytes))
         return true;
-    input_drop_spares(pool);
+    input_pool_trim(pool);
     if (charge_within_limit(budget, bytes))
         return true;
-    const struct held_input *overdrawer = NULL;
-    if (!atomic_compare_exchange_strong(&budget->overdrawer, &overdrawer, input) &&
-        overdrawer != input)
+    const struct held_input *exempt = NULL;
+    if (!atomic_compare_exchange_strong(&budget->exempt, &exempt, input) && exempt != input)
         return false;
     atomic_fetch_add_explicit(&budget->used, bytes, memory_order_relaxed);
     return true;
@@ -57,11 +58,11 @@ static void unmap(struct input_pool *pool, char *bytes, size_t size)
     refund(pool->budget, size);
 }
 
-void input_drop_spares(struct input_pool *pool)
+void input_pool_trim(struct input_pool *pool)
 {
-    while (pool->spare_count) {
-        const struct held_input *spare = &pool->spares[--pool->spare_count];
-        unmap(pool, spare->bytes, spare->mapped);
+    while (pool->free_count) {
+        const struct held_input *reused = &pool->free_mappings[--pool->free_count];
+        unmap(pool, reused->bytes, reused->mapped);
     }
 }
 
@@ -71,18 +72,18 @@ void input_release(struct input_pool *pool, struct held_input *input)
     add_relaxed(&pool->held_bytes, -input_length(input));
     if (!input->mapped)
         free(input->bytes);
-    else if (input->mapped <= SPARE_MAX && pool->spare_count < INPUT_SPARES_MAX &&
+    else if (input->mapped <= REUSE_BYTES_MAX && pool->free_count < INPUT_FREE_MAPPINGS_MAX &&
              load_relaxed(&budget->used) <= budget->limit)
-        pool->spares[pool->spare_count++] = *input;
+        pool->free_mappings[pool->free_count++] = *input;
     else
         unmap(pool, input->bytes, input->mapped);
-    if (input->bytes && load_relaxed(&budget->overdrawer) == input)
-        store_relaxed(&budget->overdrawer, NULL);
+    if (input->bytes && load_relaxed(&budget->exempt) == input)
+        store_relaxed(&budget->exempt, NULL);
     *input = (struct held_input){0};
 }
 
 /* Moves the held bytes to the front of a mapping. */
-static void settle_in(struct held_input *input, char *mapping, size_t size)
+static void move_to_front(struct held_input *input, char *mapping, size_t size)
 {
     size_t length = input_length(input);
     memmove(mapping, input->bytes + input->begin, length);
@@ -93,6 +94,7 @@ static void settle_in(struct held_input *input, char *mapping, size_t size)
 
 static enum input_result grow(struct input_pool *pool, struct held_input *input, size_t size)
 {
+    assert(size > input->mapped);
     size_t more = size - input->mapped;
     if (!charge(pool, input, more))
         return INPUT_OVER_BUDGET;
@@ -109,7 +111,7 @@ static enum input_result grow(struct input_pool *pool, struct held_input *input,
         input->bytes = mapping;
         input->mapped = size;
     } else {
-        settle_in(input, mapping, size);
+        move_to_front(input, mapping, size);
     }
     return INPUT_OK;
 }
@@ -119,23 +121,24 @@ enum input_result input_extend(struct input_pool *pool, struct held_input *input
     size_t length = input_length(input);
     size_t least = mapping_size_for(length);
     if (input->mapped && input->begin) {
-        settle_in(input, input->bytes, input->mapped);
-    } else if (!input->mapped && pool->spare_count &&
-               pool->spares[pool->spare_count - 1].mapped >= least) {
-        const struct held_input *spare = &pool->spares[--pool->spare_count];
-        settle_in(input, spare->bytes, spare->mapped);
+        move_to_front(input, input->bytes, input->mapped);
+    } else if (!input->mapped && pool->free_count &&
+               pool->free_mappings[pool->free_count - 1].mapped >= least) {
+        const struct held_input *reused = &pool->free_mappings[--pool->free_count];
+        move_to_front(input, reused->bytes, reused->mapped);
     }
     if (input->mapped >= least)
         return INPUT_OK;
 
     size_t goal = 2 * length;
     if (input->wanted > length)
-        goal = MIN_OF(input->wanted, length + MAX_OF(length, STEP_BYTES));
+        goal = MIN_OF(input->wanted, length + MAX_OF(length, GROWTH_BYTES));
     return grow(pool, input, mapping_size_for(goal));
 }
 
 void input_shrink(struct input_pool *pool, struct held_input *input)
 {
+    assert(input->mapped);
     size_t size = mapping_size_for(input->end);
     if (size < input->mapped) {
         unmap(pool, input->bytes + size, input->mapped - size);
@@ -143,14 +146,14 @@ void input_shrink(struct input_pool *pool, struct held_input *input)
     }
 }
 
-enum input_result input_open(struct input_pool *pool, struct held_input *input, char *slot,
-                             struct input_window *window)
+enum input_result input_open(struct input_pool *pool, struct held_input *input, char *read_buffer,
+                             struct input_view *view)
 {
     size_t length = input_length(input);
-    if (likely(length < INPUT_SLOT_BYTES)) {
+    if (likely(length < INPUT_BUFFER_BYTES)) {
         if (length)
-            memcpy(slot, input->bytes + input->begin, length);
-        *window = (struct input_window){slot, length, INPUT_SLOT_BYTES - length};
+            memcpy(read_buffer, input->bytes + input->begin, length);
+        *view = (struct input_view){read_buffer, length, INPUT_BUFFER_BYTES - length};
         return INPUT_OK;
     }
 
@@ -160,22 +163,23 @@ enum input_result input_open(struct input_pool *pool, struct held_input *input, 
     size_t room = MIN_OF(input->mapped - INPUT_SLACK_BYTES - length, READ_MAX);
     if (input->wanted > length)
         room = MIN_OF(room, input->wanted - length + INPUT_READ_MIN);
-    *window = (struct input_window){input->bytes, length, room};
+    *view = (struct input_view){input->bytes, length, room};
     return INPUT_OK;
 }
 
-bool input_keep(struct input_pool *pool, struct held_input *input,
-                const struct input_window *window, size_t consumed)
+bool input_keep(struct input_pool *pool, struct held_input *input, const struct input_view *view,
+                size_t consumed)
 {
-    size_t rest = window->length - consumed;
+    assert(consumed <= view->length);
+    size_t rest = view->length - consumed;
     if (likely(!rest)) {
         if (input->bytes)
             input_release(pool, input);
         return true;
     }
 
-    bool in_place = input->bytes && window->bytes == input->bytes + input->begin;
-    if (in_place && (!input->mapped || rest >= INPUT_SLOT_BYTES)) {
+    bool in_place = input->bytes && view->bytes == input->bytes + input->begin;
+    if (in_place && (!input->mapped || rest >= INPUT_BUFFER_BYTES)) {
         add_relaxed(&pool->held_bytes, rest - input_length(input));
         input->begin += consumed;
         input->end = input->begin + rest;
@@ -185,7 +189,7 @@ bool input_keep(struct input_pool *pool, struct held_input *input,
     char *copy = malloc(rest);
     if (!copy)
         return false;
-    memcpy(copy, window->bytes + consumed, rest);
+    memcpy(copy, view->bytes + consumed, rest);
     input_release(pool, input);
     *input = (struct held_input){.bytes = copy, .end = rest};
     add_relaxed(&pool->held_bytes, rest);

@@ -10,17 +10,18 @@
 #include "base/failure.h"
 #include "base/log.h"
 #include "net/address.h"
+#include "net/socket_report.h"
 
 enum {
-    ACCEPTS_A_TURN = 64,
-    COMPLAINT_SECONDS = 60, /* between two lines about running out of descriptors */
+    ACCEPTS_AT_ONCE = 64,
+    WARNING_SECONDS = 60, /* between two lines about running out of descriptors */
 };
 
 struct listener {
     struct listeners *all;
     struct address address;
     int socket;     /* -1: not bound */
-    unsigned group; /* the addresses of one name; the machine must have one of them */
+    unsigned group; /* the same for all addresses of one name, of which one must be bound */
     bool use_tls;
     struct event *readable;
     _Atomic int64_t accepted_at;
@@ -31,10 +32,10 @@ struct listeners {
     struct workers *workers;
     struct listener each[ADDRESSES_MAX];
     size_t count;
-    char *socket_file; /* absolute, once it is ours */
+    char *socket_file; /* its absolute path, once this process has made it */
     struct event *retry;
-    int64_t complained_at, paused_at;
-    _Atomic bool starved; /* from a failed accept until one that works */
+    int64_t warned_at, paused_at;
+    _Atomic bool out_of_descriptors; /* from a failed accept until one that works */
     _Atomic uint64_t pauses, paused_micros;
 };
 
@@ -187,12 +188,11 @@ static void set_accepting(struct listeners *listeners, bool on)
 static void pause_accepting(struct listeners *listeners, int cause)
 {
     int64_t now = listeners->paused_at = clock_precise();
-    if (!load_relaxed(&listeners->starved))
+    if (!load_relaxed(&listeners->out_of_descriptors))
         add_relaxed(&listeners->pauses, 1);
-    store_relaxed(&listeners->starved, true);
-    if (!listeners->complained_at ||
-        now - listeners->complained_at > COMPLAINT_SECONDS * NANOS_PER_SECOND) {
-        listeners->complained_at = now;
+    store_relaxed(&listeners->out_of_descriptors, true);
+    if (!listeners->warned_at || now - listeners->warned_at > WARNING_SECONDS * NANOS_PER_SECOND) {
+        listeners->warned_at = now;
         log_line(LOG_ALWAYS, "cannot accept connections: %s; they wait until others close",
                  strerror(cause));
     }
@@ -204,13 +204,13 @@ static void on_readable(evutil_socket_t socket, short what, void *context)
     (void)what;
     struct listener *listener = context;
     struct listeners *listeners = listener->all;
-    for (unsigned turn = 0; turn < ACCEPTS_A_TURN; turn++) {
+    for (unsigned accepted = 0; accepted < ACCEPTS_AT_ONCE; accepted++) {
         int client = accept4(socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
         if (client < 0 && errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
             pause_accepting(listeners, errno);
             return;
         }
-        store_relaxed(&listeners->starved, false);
+        store_relaxed(&listeners->out_of_descriptors, false);
         if (client < 0)
             return;
         store_relaxed(&listener->accepted_at, clock_precise());
@@ -277,28 +277,29 @@ void listeners_announce(const struct listeners *listeners)
     }
 }
 
-void listeners_stats(const struct listeners *listeners, struct listeners_stats *stats)
+static void collect_stats(void *context, struct sample *sample)
 {
-    bool any_port = listeners->options->port == OPTIONS_ANY_PORT;
-    *stats = (struct listeners_stats){
-        .accepting = !load_relaxed(&listeners->starved),
-        .pauses = load_relaxed(&listeners->pauses),
-        .paused_micros = load_relaxed(&listeners->paused_micros),
-        .port = any_port ? address_port(&listeners->each[0].address) : 0,
-    };
+    const struct listeners *listeners = context;
+    sample_set(sample, STAT_ACCEPTING_CONNS, !load_relaxed(&listeners->out_of_descriptors));
+    sample_set(sample, STAT_LISTEN_DISABLED_NUM, load_relaxed(&listeners->pauses));
+    sample_set(sample, STAT_TIME_IN_LISTEN_DISABLED_US, load_relaxed(&listeners->paused_micros));
+    if (listeners->options->port == OPTIONS_ANY_PORT)
+        sample->chosen_port = address_port(&listeners->each[0].address);
 }
 
-void listeners_visit(const struct listeners *listeners,
-                     void (*visit)(void *context, const struct connection_info *info),
-                     void *context)
+static void list_sockets(void *context, struct report *report)
 {
+    const struct listeners *listeners = context;
     for (size_t at = 0; at < listeners->count; at++) {
         const struct listener *listener = &listeners->each[at];
         int64_t accepted_at = load_relaxed(&listener->accepted_at);
         unsigned idle = (unsigned)((clock_precise() - accepted_at) / NANOS_PER_SECOND);
         if (listener->socket >= 0)
-            visit(context, &(struct connection_info){.socket = listener->socket,
-                                                     .state = "conn_listening",
-                                                     .idle_seconds = idle});
+            socket_report(report, listener->socket, "conn_listening", idle);
     }
+}
+
+struct stats_source listeners_stats_source(struct listeners *listeners)
+{
+    return (struct stats_source){collect_stats, list_sockets, listeners};
 }

@@ -1,21 +1,22 @@
 #include "net/placement.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <hwloc.h>
 #include <limits.h>
 #include <sched.h>
+#include <stdbool.h>
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "net/workers.h"
 
 struct placement {
     hwloc_topology_t topology;
     unsigned workers;
-    hwloc_cpuset_t shares[];
+    hwloc_cpuset_t cpusets[];
 };
 
-unsigned workers_available_cores(void)
+unsigned placement_available_cores(void)
 {
     cpu_set_t allowed[8]; /* the kernel's largest configuration */
     if (sched_getaffinity(0, sizeof allowed, allowed) != 0)
@@ -26,7 +27,7 @@ unsigned workers_available_cores(void)
 static bool divide(struct placement *placement)
 {
     hwloc_topology_t topology = placement->topology;
-    /* This component would run on every core in turn, even on those that are not ours. */
+    /* hwloc's x86 component would run on each core to probe it, even on cores that are not ours. */
     hwloc_topology_set_components(topology, HWLOC_TOPOLOGY_COMPONENTS_FLAG_BLACKLIST, "x86");
     hwloc_cpuset_t allowed = hwloc_bitmap_alloc();
     bool known = allowed && hwloc_topology_load(topology) == 0 &&
@@ -36,7 +37,7 @@ static bool divide(struct placement *placement)
     if (!known)
         return false;
     hwloc_obj_t root = hwloc_get_root_obj(topology);
-    return hwloc_distrib(topology, &root, 1, placement->shares, placement->workers, INT_MAX, 0) ==
+    return hwloc_distrib(topology, &root, 1, placement->cpusets, placement->workers, INT_MAX, 0) ==
            0;
 }
 
@@ -60,14 +61,15 @@ void placement_destroy(struct placement *placement)
     if (!placement)
         return;
     for (unsigned i = 0; i < placement->workers; i++)
-        hwloc_bitmap_free(placement->shares[i]);
+        hwloc_bitmap_free(placement->cpusets[i]);
     hwloc_topology_destroy(placement->topology);
     free(placement);
 }
 
 void placement_bind_this_thread(const struct placement *placement, unsigned worker)
 {
-    if (placement && placement->shares[worker] &&
-        hwloc_set_cpubind(placement->topology, placement->shares[worker], HWLOC_CPUBIND_THREAD))
+    assert(!placement || worker < placement->workers);
+    if (placement && placement->cpusets[worker] &&
+        hwloc_set_cpubind(placement->topology, placement->cpusets[worker], HWLOC_CPUBIND_THREAD))
         log_line(LOG_VERBOSE, "worker %u is not pinned: %s", worker + 1, strerror(errno));
 }

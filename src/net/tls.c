@@ -8,14 +8,14 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "net/tls_link.h"
 
 struct tls {
     const struct tls_settings *settings;
-    /* Absolute, since a daemon leaves its directory. Links stay links: renewals repoint them. */
+    /* The paths are absolute, because -d changes the directory. Symbolic links are not resolved,
+     * because renewing a certificate often points them at a new file. */
     struct buffer chain_file, key_file, ca_file;
     pthread_mutex_t lock;
-    SSL_CTX *context; /* under the lock; each session holds a reference to its own */
+    SSL_CTX *context; /* guarded by the lock; each SSL keeps the one it was made from alive */
     _Atomic int64_t refreshed_at;
 };
 
@@ -158,7 +158,7 @@ struct tls *tls_create(const struct tls_settings *settings, struct buffer *error
     return NULL;
 }
 
-SSL *tls_new_session(struct tls *tls)
+SSL *tls_new_ssl(struct tls *tls)
 {
     pthread_mutex_lock(&tls->lock);
     SSL *ssl = SSL_new(tls->context);
@@ -166,10 +166,12 @@ SSL *tls_new_session(struct tls *tls)
     return ssl;
 }
 
-unsigned tls_seconds_since_refresh(const struct tls *tls)
+void tls_collect_stats(void *context, struct sample *sample)
 {
+    const struct tls *tls = context;
     int64_t refreshed_at = load_relaxed(&tls->refreshed_at);
-    return (unsigned)((clock_precise() - refreshed_at) / NANOS_PER_SECOND);
+    sample_set(sample, STAT_TIME_SINCE_SERVER_CERT_REFRESH,
+               (clock_precise() - refreshed_at) / NANOS_PER_SECOND);
 }
 
 void tls_destroy(struct tls *tls)

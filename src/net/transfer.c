@@ -1,5 +1,6 @@
 #include "net/transfer.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -9,13 +10,13 @@
 #include "base/log.h"
 
 /* With MSG_DONTWAIT the kernel finishes each request while it is submitted, so none is in flight
- * between calls and the buffers are free for the next turn. */
+ * between calls and the buffers are free for the next batch. */
 enum {
     RECEIVE_FLAGS = MSG_DONTWAIT,
     SEND_FLAGS = MSG_DONTWAIT | MSG_NOSIGNAL,
 };
 
-/* Not a result: errors are small negative numbers. */
+/* Marks a transfer that has no result yet. No errno is this large. */
 static const ssize_t UNFINISHED = -0x10000;
 
 ssize_t transfer_one(enum transfer_direction direction, const struct transfer *transfer)
@@ -32,14 +33,14 @@ static int submit(struct io_uring *ring, enum transfer_direction direction,
 {
     for (size_t i = 0; i < count; i++) {
         struct transfer *transfer = &transfers[i];
-        struct io_uring_sqe *entry = io_uring_get_sqe(ring);
+        struct io_uring_sqe *submission = io_uring_get_sqe(ring);
         if (direction == TRANSFER_RECEIVE)
-            io_uring_prep_recv(entry, transfer->socket, transfer->bytes, transfer->length,
+            io_uring_prep_recv(submission, transfer->socket, transfer->bytes, transfer->length,
                                RECEIVE_FLAGS);
         else
-            io_uring_prep_send(entry, transfer->socket, transfer->bytes, transfer->length,
+            io_uring_prep_send(submission, transfer->socket, transfer->bytes, transfer->length,
                                SEND_FLAGS);
-        entry->user_data = i;
+        submission->user_data = i;
         transfer->result = UNFINISHED;
     }
 
@@ -61,6 +62,7 @@ static int submit(struct io_uring *ring, enum transfer_direction direction,
 void transfer_all(struct transfer_ring *ring, enum transfer_direction direction,
                   struct transfer *transfers, size_t count)
 {
+    assert(count <= TRANSFERS_MAX);
     /* For one socket the plain call is cheaper. */
     bool batched = count > 1 && load_relaxed(&ring->open);
     if (batched) {
@@ -77,7 +79,7 @@ void transfer_all(struct transfer_ring *ring, enum transfer_direction direction,
 }
 
 /* A sandbox may allow a ring and forbid its use, so only a real transfer is proof. */
-static int try_out(struct io_uring *ring)
+static int probe(struct io_uring *ring)
 {
     /* This feature dates the kernel to 5.12 or later, which honours MSG_DONTWAIT. */
     if (!(ring->features & IORING_FEAT_NATIVE_WORKERS))
@@ -103,7 +105,7 @@ int transfer_ring_open(struct transfer_ring *ring)
     int error = -io_uring_queue_init(TRANSFERS_MAX, &ring->ring, 0);
     if (error)
         return error;
-    error = try_out(&ring->ring);
+    error = probe(&ring->ring);
     if (error)
         io_uring_queue_exit(&ring->ring);
     store_relaxed(&ring->open, !error);

@@ -1,5 +1,6 @@
 #include "net/workers.h"
 
+#include <assert.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
@@ -7,16 +8,20 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "net/balance.h"
+#include "net/connection.h"
+#include "net/loop.h"
 #include "net/placement.h"
-#include "net/worker.h"
+#include "net/socket_report.h"
 
 enum {
     UPLOAD_BUDGET_MIN = 32 << 20
 };
 
-struct workers *workers_start(struct server *server)
+struct workers *workers_start(const struct executor_config *executor, struct tls *tls)
 {
-    const struct settings *settings = server->settings;
+    const struct settings *settings = executor->settings;
+    assert(settings->threads > 0);
     struct workers *workers = aligned_alloc(alignof(struct workers), sizeof *workers);
     struct worker **each = calloc(settings->threads, sizeof(struct worker *));
     if (!workers || !each) {
@@ -26,16 +31,20 @@ struct workers *workers_start(struct server *server)
         return NULL;
     }
     *workers = (struct workers){
-        .server = server,
+        .settings = settings,
+        .clock = executor->clock,
+        .tls = tls,
+        .executor = *executor,
         .placement = placement_create(settings->threads),
         .each = each,
         .uploads.limit = MAX_OF(UPLOAD_BUDGET_MIN, settings->cache.max_value),
     };
-    sem_init(&workers->reported, 0, 0);
+    sem_init(&workers->ready_or_failed, 0, 0);
 
-    /* A worker looks at the others only once it has been handed a connection. */
+    /* Workers read `count` and `each` without a lock. That is safe while these still change here,
+     * because a worker reads them only once it has a connection. */
     while (workers->count < settings->threads &&
-           (each[workers->count] = worker_start(workers, workers->count)))
+           (each[workers->count] = loop_start(workers, workers->count)))
         workers->count++;
     placement_destroy(workers->placement);
     workers->placement = NULL;
@@ -48,17 +57,17 @@ struct workers *workers_start(struct server *server)
 void workers_stop(struct workers *workers)
 {
     for (unsigned i = 0; i < workers->count; i++)
-        worker_stop(workers->each[i]);
+        loop_stop(workers->each[i]);
     for (unsigned i = 0; i < workers->count; i++)
-        worker_destroy(workers->each[i]);
-    sem_destroy(&workers->reported);
+        loop_destroy(workers->each[i]);
+    sem_destroy(&workers->ready_or_failed);
     free(workers->each);
     free(workers);
 }
 
 static void refuse(struct workers *workers, int socket, const char *line)
 {
-    add_relaxed(&workers->counters[WORKERS_REJECTED_CONNECTIONS], 1);
+    thread_stats_add(&workers->counters, STAT_REJECTED_CONNECTIONS, 1);
     send(socket, line, strlen(line), MSG_DONTWAIT | MSG_NOSIGNAL);
     /* A request that is left unread would turn the close into a reset. */
     char request[4096];
@@ -68,12 +77,12 @@ static void refuse(struct workers *workers, int socket, const char *line)
 
 void workers_adopt(struct workers *workers, int socket, bool use_tls)
 {
-    if (atomic_load(&workers->connection_count) >= workers->server->settings->max_connections) {
+    if (atomic_load(&workers->connection_count) >= workers->settings->max_connections) {
         log_line(LOG_VERBOSE, "a connection is refused: too many are open; -c sets the limit");
         refuse(workers, socket, "ERROR Too many open connections\r\n");
         return;
     }
-    struct connection *connection = connection_create(workers->server, socket, use_tls);
+    struct connection *connection = connection_create(workers, socket, use_tls);
     if (!connection) {
         log_line(LOG_VERBOSE, "a connection is refused: out of memory");
         refuse(workers, socket, "SERVER_ERROR out of memory accepting the connection\r\n");
@@ -81,55 +90,60 @@ void workers_adopt(struct workers *workers, int socket, bool use_tls)
     }
     /* Fails, harmlessly, on a Unix socket. */
     setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-    add_relaxed(&workers->counters[WORKERS_TOTAL_CONNECTIONS], 1);
+    thread_stats_add(&workers->counters, STAT_TOTAL_CONNECTIONS, 1);
     atomic_fetch_add(&workers->connection_count, 1);
-    worker_hand_over(balance_choose(workers), connection);
+    connection_hand_over(connection, balance_choose(workers));
 }
 
-void workers_stats(struct workers *workers, struct workers_stats *stats)
+static void collect_stats(void *context, struct sample *sample)
 {
-    *stats = (struct workers_stats){
-        .connections = load_relaxed(&workers->connection_count),
-        .output_bytes = load_relaxed(&workers->unsent_bytes),
-        .io_path = "io_uring",
-    };
-    for (int counter = 0; counter < WORKERS_COUNTERS; counter++)
-        stats->counters[counter] = load_relaxed(&workers->counters[counter]);
+    const struct workers *workers = context;
+    uint64_t connections = load_relaxed(&workers->connection_count);
+    uint64_t output_bytes = load_relaxed(&workers->unsent_bytes);
+    uint64_t input_bytes = 0;
+    sample->io_path = "io_uring";
+    sample_add_thread(sample, &workers->counters);
     for (unsigned i = 0; i < workers->count; i++) {
         const struct worker *worker = workers->each[i];
-        for (int counter = 0; counter < WORKERS_COUNTERS; counter++)
-            stats->counters[counter] += load_relaxed(&worker->counters[counter]);
-        for (int counter = 0; counter < EXECUTOR_COUNTERS; counter++)
-            stats->executor[counter] += executor_counter(worker->executor, counter);
-        stats->input_bytes += load_relaxed(&worker->inputs.held_bytes);
+        sample_add_thread(sample, &worker->counters);
+        executor_collect_stats(worker->executor, sample);
+        input_bytes += load_relaxed(&worker->inputs.held_bytes);
         if (!load_relaxed(&worker->ring.open))
-            stats->io_path = "syscalls";
+            sample->io_path = "syscalls";
     }
+    sample_set(sample, STAT_CURR_CONNECTIONS, connections);
+    sample_set(sample, STAT_CONNECTION_STRUCTURES, connections);
+    sample_set(sample, STAT_READ_BUF_BYTES, input_bytes);
+    sample_set(sample, STAT_PENDING_INPUT_BYTES, input_bytes);
+    sample_set(sample, STAT_RESPONSE_OBJ_BYTES, output_bytes);
+    sample_set(sample, STAT_PENDING_OUTPUT_BYTES, output_bytes);
 }
 
-void workers_visit_connections(struct workers *workers,
-                               void (*visit)(void *context, const struct connection_info *info),
-                               void *context)
+/* A connection leaves its worker's list before its socket is closed, so under the worker's lock
+ * every socket in the list is open. */
+static void list_connections(void *context, struct report *report)
 {
+    const struct workers *workers = context;
     static const char *const state_names[] = {
         [CONNECTION_READING] = "conn_waiting", [CONNECTION_RESUMING] = "conn_parse_cmd",
         [CONNECTION_POLLING] = "conn_watch",   [CONNECTION_SENDING] = "conn_mwrite",
         [CONNECTION_PAUSED] = "conn_nread",    [CONNECTION_LINGERING] = "conn_closing",
     };
-    int64_t now = clock_elapsed(workers->server->clock);
+    int64_t now = clock_elapsed(workers->clock);
     for (unsigned i = 0; i < workers->count; i++) {
         struct worker *worker = workers->each[i];
         pthread_mutex_lock(&worker->lock);
         for (const struct connection *connection = LIST_FIRST(&worker->connections); connection;
              connection = LIST_NEXT(connection, in_worker)) {
             int64_t idle = now - load_relaxed(&connection->active_at);
-            struct connection_info info = {
-                .socket = connection->socket,
-                .state = state_names[load_relaxed(&connection->state)],
-                .idle_seconds = MAX_OF(idle, 0) / NANOS_PER_SECOND,
-            };
-            visit(context, &info);
+            socket_report(report, connection->socket, state_names[load_relaxed(&connection->state)],
+                          MAX_OF(idle, 0) / NANOS_PER_SECOND);
         }
         pthread_mutex_unlock(&worker->lock);
     }
+}
+
+struct stats_source workers_stats_source(struct workers *workers)
+{
+    return (struct stats_source){collect_stats, list_connections, workers};
 }

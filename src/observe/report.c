@@ -1,8 +1,9 @@
+#include "observe/report.h"
+
 #include <stdio.h>
 
 #include "base/number.h"
 #include "observe/escape.h"
-#include "observe/stats.h"
 
 void report_text(struct report *report, const char *name, const char *value)
 {

@@ -3,6 +3,7 @@
  * formats its own lines, outside the lock. */
 #include "observe/watch.h"
 
+#include <assert.h>
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdlib.h>
@@ -38,18 +39,19 @@ struct position {
 };
 
 struct watch {
-    _Alignas(CACHE_LINE) _Atomic unsigned kinds; /* alone on its line: every batch reads it */
+    _Alignas(
+        CACHE_LINE) _Atomic unsigned kinds; /* has a cache line to itself: every batch reads it */
 
     _Alignas(CACHE_LINE) struct spinlock lock; /* guards these three */
     struct event *ring;
     struct position oldest, next;
 
-    pthread_mutex_t membership; /* guards these two, and the ring's life */
+    pthread_mutex_t watchers_lock; /* guards these two, and allocating and freeing the ring */
     unsigned watchers;
     unsigned watchers_of_kind[KINDS];
 
     _Atomic uint64_t sent, skipped;
-    const struct server *server;
+    struct cache *cache;
 };
 
 struct watcher {
@@ -74,16 +76,22 @@ static const char *const store_results[] = {
     [CACHE_NO_MEMORY] = "no_memory",
 };
 
-struct watch *watch_create(const struct server *server)
+struct watch *watch_create(void)
 {
     struct watch *watch = aligned_alloc(CACHE_LINE, sizeof *watch);
     if (watch)
-        *watch = (struct watch){.membership = PTHREAD_MUTEX_INITIALIZER, .server = server};
+        *watch = (struct watch){.watchers_lock = PTHREAD_MUTEX_INITIALIZER};
     return watch;
+}
+
+void watch_set_cache(struct watch *watch, struct cache *cache)
+{
+    watch->cache = cache;
 }
 
 void watch_destroy(struct watch *watch)
 {
+    assert(!watch->watchers);
     free(watch);
 }
 
@@ -92,7 +100,7 @@ unsigned watch_kinds(const struct watch *watch)
     return load_relaxed(&watch->kinds);
 }
 
-static void pass(struct position *position, const struct event *event)
+static void advance(struct position *position, const struct event *event)
 {
     position->events++;
     position->of_kind[event->kind]++;
@@ -108,18 +116,18 @@ static void log_event(struct watch *watch, enum watch_kind kind, struct event *e
 
     spinlock_lock(&watch->lock);
     if (watch->ring) {
-        struct event *slot = &watch->ring[watch->next.events % WATCH_BACKLOG];
-        if (watch->next.events - watch->oldest.events == WATCH_BACKLOG)
-            pass(&watch->oldest, slot);
+        struct event *slot = &watch->ring[watch->next.events % WATCH_RING_EVENTS];
+        if (watch->next.events - watch->oldest.events == WATCH_RING_EVENTS)
+            advance(&watch->oldest, slot);
         *slot = *event;
-        pass(&watch->next, event);
+        advance(&watch->next, event);
     }
     spinlock_unlock(&watch->lock);
 }
 
 static int32_t seconds_left(const struct watch *watch, cache_time expires, int32_t never)
 {
-    int64_t left = (int64_t)expires - cache_now(watch->server->cache);
+    int64_t left = (int64_t)expires - cache_now(watch->cache);
     return expires == CACHE_NEVER ? never : (int32_t)MAX_OF(MIN_OF(left, INT32_MAX), -1);
 }
 
@@ -160,7 +168,7 @@ void watch_log_eviction(void *watch, const char *key, size_t key_length,
     log_event(watch, WATCH_EVICTIONS, &event, key, key_length);
 }
 
-/* Under the membership lock. */
+/* The caller holds watchers_lock. */
 static void count_watcher(struct watch *watch, unsigned kinds, int change)
 {
     unsigned watched = 0;
@@ -170,16 +178,17 @@ static void count_watcher(struct watch *watch, unsigned kinds, int change)
         watched |= (unsigned)(watch->watchers_of_kind[kind] > 0) << kind;
     }
     store_relaxed(&watch->kinds, watched);
-    cache_report_evictions(watch->server->cache, watched & WATCH_EVICTIONS);
+    cache_report_evictions(watch->cache, watched & WATCH_EVICTIONS);
 }
 
 struct watcher *watcher_create(struct watch *watch, unsigned kinds)
 {
+    assert(watch->cache && kinds && kinds < 1 << KINDS);
     struct watcher *watcher = malloc(sizeof *watcher);
     if (!watcher)
         return NULL;
-    pthread_mutex_lock(&watch->membership);
-    struct event *ring = watch->ring ? watch->ring : malloc(WATCH_BACKLOG * sizeof *ring);
+    pthread_mutex_lock(&watch->watchers_lock);
+    struct event *ring = watch->ring ? watch->ring : malloc(WATCH_RING_EVENTS * sizeof *ring);
     if (ring) {
         spinlock_lock(&watch->lock);
         watch->ring = ring;
@@ -190,14 +199,14 @@ struct watcher *watcher_create(struct watch *watch, unsigned kinds)
         free(watcher);
         watcher = NULL;
     }
-    pthread_mutex_unlock(&watch->membership);
+    pthread_mutex_unlock(&watch->watchers_lock);
     return watcher;
 }
 
 void watcher_destroy(struct watcher *watcher)
 {
     struct watch *watch = watcher->watch;
-    pthread_mutex_lock(&watch->membership);
+    pthread_mutex_lock(&watch->watchers_lock);
     count_watcher(watch, watcher->kinds, -1);
     if (!watch->watchers) {
         struct event *ring = watch->ring;
@@ -207,7 +216,7 @@ void watcher_destroy(struct watcher *watcher)
         spinlock_unlock(&watch->lock);
         free(ring);
     }
-    pthread_mutex_unlock(&watch->membership);
+    pthread_mutex_unlock(&watch->watchers_lock);
     free(watcher);
 }
 
@@ -245,8 +254,8 @@ static bool take_event(struct watcher *watcher, struct event *event, uint64_t *l
     }
     bool found = watcher->position.events < watch->next.events;
     if (found) {
-        *event = watch->ring[watcher->position.events % WATCH_BACKLOG];
-        pass(&watcher->position, event);
+        *event = watch->ring[watcher->position.events % WATCH_RING_EVENTS];
+        advance(&watcher->position, event);
     }
     spinlock_unlock(&watch->lock);
     return found;
@@ -271,14 +280,15 @@ bool watcher_read(struct watcher *watcher, struct buffer *lines)
     return true;
 }
 
-void watch_stats(struct watch *watch, struct watch_stats *stats)
+void watch_collect_stats(void *context, struct sample *sample)
 {
-    pthread_mutex_lock(&watch->membership);
-    stats->watchers = watch->watchers;
-    pthread_mutex_unlock(&watch->membership);
+    struct watch *watch = context;
+    pthread_mutex_lock(&watch->watchers_lock);
+    sample_set(sample, STAT_LOG_WATCHERS, watch->watchers);
+    pthread_mutex_unlock(&watch->watchers_lock);
     spinlock_lock(&watch->lock);
-    stats->written = watch->next.events;
+    sample_set(sample, STAT_LOG_WORKER_WRITTEN, watch->next.events);
     spinlock_unlock(&watch->lock);
-    stats->sent = load_relaxed(&watch->sent);
-    stats->skipped = load_relaxed(&watch->skipped);
+    sample_set(sample, STAT_LOG_WATCHER_SENT, load_relaxed(&watch->sent));
+    sample_set(sample, STAT_LOG_WATCHER_SKIPPED, load_relaxed(&watch->skipped));
 }

@@ -1,5 +1,5 @@
 /* The binary protocol. Random bytes rarely make a second packet, so most inputs are recipes. */
-#include "fuzz/dialogue.h"
+#include "fuzz/protocol.h"
 
 enum {
     RAW = 128, /* in the first byte: the rest is sent as it is */
@@ -34,7 +34,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         buffer_append(&packets, data + 1, size - 1);
     else
         cook(&packets, data + 1, data + size);
-    fuzz_dialogue(PROTOCOL_BINARY, data[0], packets.bytes, packets.length);
+    fuzz_protocol(PROTOCOL_BINARY, data[0], packets.bytes, packets.length);
     buffer_free(&packets);
     return 0;
 }

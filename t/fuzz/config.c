@@ -1,12 +1,29 @@
 /* Any bytes as a configuration file. They are either refused with a message that names the file, or
- * give options that can be shown; and CRLF line ends change neither the verdict nor the options. */
+ * give options that are in range; and CRLF line ends change neither the verdict nor the options. */
 #include <stdint.h>
 #include <stdlib.h>
 
-#include "config/options.h"
-#include "observe/stats.h"
+#include "config/conf_file.h"
+#include "config/describe.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+static void append_setting(void *text, const char *name, const char *value)
+{
+    buffer_printf(text, "STAT %s %s\r\n", name, value);
+}
+
+/* What the rest of the daemon assumes of options that were accepted. */
+static bool is_usable(const struct options *options)
+{
+    const struct settings *settings = &options->settings;
+    const struct cache_config *cache = &settings->cache;
+    return cache->limit >= CACHE_LIMIT_MIN && cache->max_value <= cache->limit / 2 &&
+           cache->growth_factor > 1 && cache->policy && settings->max_connections &&
+           settings->threads <= OPTIONS_THREADS_MAX && settings->protocol <= PROTOCOL_BINARY &&
+           options->listen_count <= OPTIONS_LISTEN_MAX && options->port >= OPTIONS_ANY_PORT &&
+           options->port <= UINT16_MAX && options->socket_mode <= 0777;
+}
 
 /* Returns the settings, or the error. */
 static struct buffer outcome_of(const char *bytes, size_t length)
@@ -14,13 +31,17 @@ static struct buffer outcome_of(const char *bytes, size_t length)
     struct options options;
     struct buffer outcome = {0};
     options_init(&options);
-    if (!options_read_config(&options, "file", bytes, length, &outcome)) {
+    if (!conf_file_apply(&options, "file", bytes, length, &outcome)) {
         if (outcome.length <= 5 || memcmp(outcome.bytes, "file:", 5) != 0)
             abort();
     } else if (outcome.length || options.daemon || options.action != OPTIONS_SERVE) {
         abort();
     } else if (options_check(&options, &outcome)) {
-        options_report(&options, report_emit_line, &outcome);
+        if (outcome.length || !describe_settings(&options, append_setting, &outcome) ||
+            !is_usable(&options))
+            abort();
+    } else if (!outcome.length) {
+        abort();
     }
     options_free(&options);
     return outcome;
@@ -30,7 +51,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct buffer plain = outcome_of((const char *)data, size);
     bool is_utf16 = size && data[0] >= 0xfe;
-    if (size && size < OPTIONS_FILE_MAX / 2 && !is_utf16 && !memchr(data, '\r', size)) {
+    if (size && size < CONF_FILE_BYTES_MAX / 2 && !is_utf16 && !memchr(data, '\r', size)) {
         struct buffer windows = {0};
         for (size_t at = 0; at < size; at++) {
             if (data[at] == '\n')

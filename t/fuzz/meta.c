@@ -1,9 +1,9 @@
 /* The meta commands. The parser is the text protocol's; the seeds and the words differ. */
-#include "fuzz/dialogue.h"
+#include "fuzz/protocol.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     if (size)
-        fuzz_dialogue(PROTOCOL_TEXT, data[0], data + 1, size - 1);
+        fuzz_protocol(PROTOCOL_TEXT, data[0], data + 1, size - 1);
     return 0;
 }

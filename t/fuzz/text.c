@@ -1,9 +1,9 @@
 /* The text protocol, with detection, authentication and the admin commands. */
-#include "fuzz/dialogue.h"
+#include "fuzz/protocol.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     if (size > 1 && data[1] != 0x80)
-        fuzz_dialogue(PROTOCOL_AUTO, data[0], data + 1, size - 1);
+        fuzz_protocol(PROTOCOL_AUTO, data[0], data + 1, size - 1);
     return 0;
 }

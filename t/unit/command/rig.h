@@ -1,13 +1,17 @@
-/* A real server without sockets, and clients that hand it bytes as a worker would. Every run is
- * checked against the promises of command/executor.h. For the executor's tests and the fuzzers. */
+/* An executor with a real cache and no sockets, and connections that hand it bytes as a worker
+ * would. Every run is checked against the promises of command/executor.h. For the executor's tests
+ * and the fuzzers. */
 #pragma once
 
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "cache/inspect.h"
+#include "command/admin.h"
 #include "command/executor.h"
 #include "config/options.h"
+#include "observe/stats.h"
+#include "observe/watch.h"
 
 #define RIG_REQUIRE(condition)                                                                     \
     ((condition) ? (void)0                                                                         \
@@ -16,21 +20,24 @@
 struct rig {
     struct options options;
     struct clock clock;
-    struct server server;
+    struct cache *cache;
+    struct admin admin;
+    struct executor_config config;
     struct cache_session *session;
     struct executor *executor;
     struct output output;
 };
 
-struct rig_client {
-    struct dialogue *dialogue;
+struct rig_connection {
+    struct client *client;
     struct buffer held; /* sent, and not yet consumed */
     struct buffer replies;
-    enum exchange_next next;
+    enum job_next next;
     size_t wanted;
 };
 
-/* Edit rig->options.settings between these two. Equal requests give equal replies on two rigs. */
+/* Edit rig->options.settings between rig_init() and rig_open(). Two rigs with equal settings give
+ * equal replies to equal requests. */
 static inline void rig_init(struct rig *rig)
 {
     options_init(&rig->options);
@@ -40,14 +47,38 @@ static inline void rig_init(struct rig *rig)
     rig->options.settings.cache.seed = 1;
 }
 
+static inline void rig_collect_stats(void *rig, struct sample *sample)
+{
+    executor_collect_stats(((struct rig *)rig)->executor, sample);
+}
+
 static inline void rig_open(struct rig *rig)
 {
-    struct buffer error = {0};
+    struct settings *settings = &rig->options.settings;
+    struct watch *watch = watch_create();
     clock_init(&rig->clock, true);
-    RIG_REQUIRE(server_open(&rig->server, &rig->options, &rig->clock, &error));
-    rig->session = cache_session_create(rig->server.cache);
+    settings->cache.clock = &rig->clock;
+    settings->cache.on_eviction = watch_log_eviction;
+    settings->cache.context = watch;
+    rig->cache = cache_create(&settings->cache);
+    struct stats_registry *stats = stats_registry_create(&rig->options, &rig->clock, rig->cache);
+    RIG_REQUIRE(watch && rig->cache && stats);
+    watch_set_cache(watch, rig->cache);
+    stats_add_source(stats, (struct stats_source){.collect = rig_collect_stats, .context = rig});
+
+    rig->admin = (struct admin){.settings = settings,
+                                .clock = &rig->clock,
+                                .cache = rig->cache,
+                                .stats = stats,
+                                .watch = watch};
+    rig->config = (struct executor_config){.settings = settings,
+                                           .clock = &rig->clock,
+                                           .cache = rig->cache,
+                                           .watch = watch,
+                                           .admin = &rig->admin};
+    rig->session = cache_session_create(rig->cache);
     RIG_REQUIRE(rig->session);
-    rig->executor = executor_create(&rig->server, rig->session);
+    rig->executor = executor_create(&rig->config, rig->session);
     RIG_REQUIRE(rig->executor);
     rig->output.bytes = (struct buffer){0};
 }
@@ -56,86 +87,95 @@ static inline void rig_close(struct rig *rig)
 {
     buffer_free(&rig->output.bytes);
     executor_destroy(rig->executor);
-    server_close(&rig->server);
+    stats_registry_destroy(rig->admin.stats);
+    cache_destroy(rig->cache);
+    watch_destroy(rig->admin.watch);
     options_free(&rig->options);
 }
 
-static inline struct rig_client rig_connect(struct rig *rig)
+static inline uint64_t rig_statistic(struct rig *rig, enum stat_id id)
 {
-    struct rig_client client = {.dialogue = dialogue_create(&rig->server, 1)};
-    RIG_REQUIRE(client.dialogue);
-    return client;
+    struct sample sample;
+    stats_sample(rig->admin.stats, &sample);
+    return sample.values[id].number;
 }
 
-static inline void rig_disconnect(struct rig_client *client)
+static inline struct rig_connection rig_connect(struct rig *rig, bool must_authenticate)
 {
-    dialogue_destroy(client->dialogue);
-    buffer_free(&client->held);
-    buffer_free(&client->replies);
+    struct rig_connection connection = {
+        .client = client_create(&rig->options.settings, must_authenticate, 1)};
+    RIG_REQUIRE(connection.client);
+    return connection;
 }
 
-static inline void rig_collect(struct rig *rig, const struct exchange *exchange,
-                               struct buffer *replies)
+static inline void rig_disconnect(struct rig_connection *connection)
+{
+    client_destroy(connection->client);
+    buffer_free(&connection->held);
+    buffer_free(&connection->replies);
+}
+
+static inline void rig_collect(struct rig *rig, const struct job *job, struct buffer *replies)
 {
     const char *bytes = rig->output.bytes.bytes ? rig->output.bytes.bytes : "";
-    size_t at = exchange->reply_begin;
-    RIG_REQUIRE(exchange->splice_end - exchange->splice_begin <= EXECUTOR_REPLY_PINS);
-    for (size_t index = exchange->splice_begin; index < exchange->splice_end; index++) {
-        struct splice *splice = &rig->output.splices[index];
-        RIG_REQUIRE(at <= splice->offset && splice->offset <= exchange->reply_end);
-        buffer_append(replies, bytes + at, splice->offset - at);
-        at = splice->offset;
-        size_t length = splice->pin.remaining;
+    size_t at = job->reply_begin;
+    RIG_REQUIRE(job->pinned_end - job->pinned_begin <= JOB_PINS_MAX);
+    for (size_t index = job->pinned_begin; index < job->pinned_end; index++) {
+        struct pinned_value *pinned = &rig->output.pinned[index];
+        RIG_REQUIRE(at <= pinned->offset && pinned->offset <= job->reply_end);
+        buffer_append(replies, bytes + at, pinned->offset - at);
+        at = pinned->offset;
+        size_t length = pinned->pin.remaining;
         char *out = buffer_reserve(replies, length + 1);
         RIG_REQUIRE(out);
-        cache_pin_read(rig->session, &splice->pin, out, length);
+        cache_pin_read(rig->session, &pinned->pin, out, length);
         replies->length += length;
-        cache_unpin(rig->session, &splice->pin);
+        cache_unpin(rig->session, &pinned->pin);
     }
-    buffer_append(replies, bytes + at, exchange->reply_end - at);
+    buffer_append(replies, bytes + at, job->reply_end - at);
 }
 
 /* One run. Each input is in new memory of just its size, so that a stray read is caught. */
-static inline void rig_run(struct rig *rig, struct rig_client *clients, size_t count)
+static inline void rig_run(struct rig *rig, struct rig_connection *connections, size_t count)
 {
-    struct exchange exchanges[EXECUTOR_EXCHANGES_MAX];
+    struct job jobs[JOBS_MAX];
     for (size_t at = 0; at < count; at++) {
-        const struct buffer *held = &clients[at].held;
+        const struct buffer *held = &connections[at].held;
         char *copy = held->length ? malloc(held->length) : NULL;
         RIG_REQUIRE(copy || !held->length);
         if (copy)
             memcpy(copy, held->bytes, held->length);
-        exchanges[at].dialogue = clients[at].dialogue;
-        exchanges[at].input = copy;
-        exchanges[at].input_length = held->length;
+        jobs[at].client = connections[at].client;
+        jobs[at].input = copy;
+        jobs[at].input_length = held->length;
     }
-    rig->output.bytes.length = rig->output.splice_count = 0;
-    executor_run(rig->executor, exchanges, count, &rig->output);
+    rig->output.bytes.length = rig->output.pinned_count = 0;
+    executor_run(rig->executor, jobs, count, &rig->output);
 
     for (size_t at = 0; at < count; at++) {
-        const struct exchange *exchange = &exchanges[at];
-        struct rig_client *client = &clients[at];
-        RIG_REQUIRE(exchange->reply_begin == (at ? exchanges[at - 1].reply_end : 0));
-        RIG_REQUIRE(exchange->consumed <= client->held.length);
-        rig_collect(rig, exchange, &client->replies);
-        client->held.length -= exchange->consumed;
-        if (client->held.length)
-            memcpy(client->held.bytes, exchange->input + exchange->consumed, client->held.length);
-        client->next = exchange->next;
-        client->wanted = exchange->next == EXCHANGE_READ ? exchange->wanted : 0;
-        RIG_REQUIRE(!client->wanted || client->wanted > client->held.length);
-        free((char *)exchange->input);
+        const struct job *job = &jobs[at];
+        struct rig_connection *connection = &connections[at];
+        RIG_REQUIRE(job->reply_begin == (at ? jobs[at - 1].reply_end : 0));
+        RIG_REQUIRE(job->consumed <= connection->held.length);
+        rig_collect(rig, job, &connection->replies);
+        connection->held.length -= job->consumed;
+        if (connection->held.length)
+            memcpy(connection->held.bytes, job->input + job->consumed, connection->held.length);
+        connection->next = job->next;
+        connection->wanted = job->next == JOB_READ ? job->wanted : 0;
+        RIG_REQUIRE(!connection->wanted || connection->wanted > connection->held.length);
+        free((char *)job->input);
     }
 }
 
 /* Runs until the client's bytes are used up. */
-static inline void rig_send(struct rig *rig, struct rig_client *client, const void *bytes,
+static inline void rig_send(struct rig *rig, struct rig_connection *connection, const void *bytes,
                             size_t length)
 {
-    buffer_append(&client->held, bytes, length);
+    buffer_append(&connection->held, bytes, length);
     do
-        rig_run(rig, client, 1);
-    while (client->next == EXCHANGE_RESUME);
+        rig_run(rig, connection, 1);
+    while (connection->next == JOB_RESUME);
 }
 
 static inline void rig_store(struct rig *rig, const char *name, size_t length)

@@ -5,12 +5,20 @@
 #include <unistd.h>
 
 #include "base/failure.h"
+#include "config/arguments.h"
+#include "config/conf_file.h"
+#include "config/describe.h"
 #include "config/table.h"
-#include "observe/stats.h"
+#include "config/values.h"
 #include "support/suite.h"
 
 static struct options options;
 static struct buffer error, settings;
+
+static void append_setting(void *text, const char *name, const char *value)
+{
+    buffer_printf(text, "STAT %s %s\r\n", name, value);
+}
 
 static void set_up(void)
 {
@@ -30,7 +38,7 @@ static bool parse(const char *flags)
     int argc = 1;
     while (rest && *rest)
         argv[argc++] = strsep(&rest, " ");
-    return options_parse(&options, argc, argv, &error);
+    return arguments_parse(&options, argc, argv, &error);
 }
 
 static bool parse_with_file(const char *bytes, size_t length, const char *flags)
@@ -50,7 +58,7 @@ static void assert_setting(const char *pair)
     char line[256];
     snprintf(line, sizeof line, "STAT %s\r\n", pair);
     settings.length = 0;
-    ck_assert(options_report(&options, report_emit_line, &settings));
+    ck_assert(describe_settings(&options, append_setting, &settings));
     ck_assert_msg(strstr(failure_text(&settings), line), "no %s", pair);
 }
 
@@ -85,7 +93,7 @@ static const struct {
     {"-B ascii -B auto", "binding_protocol auto-negotiate"},
     {"-l a,b:1 -l ::1,[::1]:2,[::2],notls:c:3", "inter a,b:1,::1,[::1]:2,::2,notls:c:3"},
     {"-p 0 -s /a", "domain_socket /a"},
-    {"-s /a\nEND", "domain_socket /a%0AEND"},
+    {"-s /a\nEND", "domain_socket /a\nEND"},
     {"-U 0", "udpport 0"},
     {"--policy lru", "policy lru"},
     {"-o modern,idle_timeout=5", "idle_timeout 5"},

@@ -4,41 +4,48 @@
 #include <stdlib.h>
 
 #include "base/failure.h"
-#include "config/options.h"
 #include "support/suite.h"
 
-static struct options options;
 static struct clock test_clock;
-static struct server server;
+static struct cache *cache;
+static struct watch *watch;
 static struct buffer lines;
 
 static void set_up(void)
 {
-    options_init(&options);
-    options.settings.cache.manual_upkeep = true;
     clock_init(&test_clock, true);
-    ck_assert(server_open(&server, &options, &test_clock, &lines));
+    watch = watch_create();
+    struct cache_config config = cache_config_default(&test_clock);
+    config.manual_upkeep = true;
+    cache = cache_create(&config);
+    ck_assert(watch && cache);
+    watch_set_cache(watch, cache);
 }
 
 static void tear_down(void)
 {
-    server_close(&server);
-    options_free(&options);
+    cache_destroy(cache);
+    watch_destroy(watch);
     buffer_free(&lines);
+}
+
+static uint64_t statistic(enum stat_id id)
+{
+    struct sample sample = {0};
+    watch_collect_stats(watch, &sample);
+    return sample.values[id].number;
 }
 
 static void log_miss(const char *key)
 {
-    watch_log_fetch(server.watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)},
-                    NULL);
+    watch_log_fetch(watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)}, NULL);
 }
 
 static void log_cas(const char *key)
 {
-    struct cache_store store = {
-        .length = 3, .compare = true, .expires = cache_now(server.cache) + 60};
-    watch_log_store(server.watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)},
-                    &store, CACHE_EXISTS);
+    struct cache_store store = {.length = 3, .compare = true, .expires = cache_now(cache) + 60};
+    watch_log_store(watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)}, &store,
+                    CACHE_EXISTS);
 }
 
 static const char *read_all(struct watcher *watcher)
@@ -49,7 +56,7 @@ static const char *read_all(struct watcher *watcher)
     return failure_text(&lines);
 }
 
-/* The events that the lines show or own up to. */
+/* Counts the events that the lines show or report as skipped. */
 static uint64_t count_events(const char *text)
 {
     uint64_t events = 0;
@@ -60,22 +67,24 @@ static uint64_t count_events(const char *text)
 
 START_TEST(only_watched_kinds_are_asked_for)
 {
-    ck_assert_uint_eq(watch_kinds(server.watch), 0);
-    struct watcher *first = watcher_create(server.watch, WATCH_FETCHES | WATCH_EVICTIONS);
-    struct watcher *second = watcher_create(server.watch, WATCH_FETCHES);
-    ck_assert_uint_eq(watch_kinds(server.watch), WATCH_FETCHES | WATCH_EVICTIONS);
+    ck_assert_uint_eq(watch_kinds(watch), 0);
+    struct watcher *first = watcher_create(watch, WATCH_FETCHES | WATCH_EVICTIONS);
+    struct watcher *second = watcher_create(watch, WATCH_FETCHES);
+    ck_assert_uint_eq(watch_kinds(watch), WATCH_FETCHES | WATCH_EVICTIONS);
     watcher_destroy(first);
-    ck_assert_uint_eq(watch_kinds(server.watch), WATCH_FETCHES);
+    ck_assert_uint_eq(watch_kinds(watch), WATCH_FETCHES);
     watcher_destroy(second);
-    ck_assert_uint_eq(watch_kinds(server.watch), 0);
+    ck_assert_uint_eq(watch_kinds(watch), 0);
     log_miss("from a batch that began before the last watcher left");
+    ck_assert_uint_eq(statistic(STAT_LOG_WORKER_WRITTEN), 0);
+    ck_assert_uint_eq(statistic(STAT_LOG_WATCHERS), 0);
 }
 
 START_TEST(each_watcher_sees_its_kinds_from_its_start_on)
 {
-    struct watcher *fetches = watcher_create(server.watch, WATCH_FETCHES);
+    struct watcher *fetches = watcher_create(watch, WATCH_FETCHES);
     log_cas("early");
-    struct watcher *stores = watcher_create(server.watch, WATCH_MUTATIONS);
+    struct watcher *stores = watcher_create(watch, WATCH_MUTATIONS);
     log_miss("a\r\n<\xff %");
     log_cas("b");
     ck_assert_str_eq(strstr(read_all(fetches), " gid="),
@@ -90,13 +99,17 @@ START_TEST(each_watcher_sees_its_kinds_from_its_start_on)
 
 START_TEST(a_slow_watcher_is_told_how_many_of_its_lines_it_lost)
 {
-    struct watcher *watcher = watcher_create(server.watch, WATCH_FETCHES);
-    for (int event = 0; event < WATCH_BACKLOG / 2 + 100; event++) {
+    struct watcher *watcher = watcher_create(watch, WATCH_FETCHES);
+    for (int event = 0; event < WATCH_RING_EVENTS / 2 + 100; event++) {
         log_miss("a");
         log_cas("b");
     }
     ck_assert_mem_eq(read_all(watcher), "skipped=100\nts=", 15);
-    ck_assert_uint_eq(count_events(lines.bytes), WATCH_BACKLOG / 2 + 100);
+    ck_assert_uint_eq(count_events(lines.bytes), WATCH_RING_EVENTS / 2 + 100);
+    ck_assert_uint_eq(statistic(STAT_LOG_WORKER_WRITTEN), WATCH_RING_EVENTS + 200);
+    ck_assert_uint_eq(statistic(STAT_LOG_WATCHER_SENT), WATCH_RING_EVENTS / 2);
+    ck_assert_uint_eq(statistic(STAT_LOG_WATCHER_SKIPPED), 100);
+    ck_assert_uint_eq(statistic(STAT_LOG_WATCHERS), 1);
     watcher_destroy(watcher);
 }
 
@@ -115,7 +128,7 @@ static void *log_many(void *finished)
 
 START_TEST(every_event_of_many_threads_is_shown_or_counted)
 {
-    struct watcher *watcher = watcher_create(server.watch, WATCH_FETCHES);
+    struct watcher *watcher = watcher_create(watch, WATCH_FETCHES);
     pthread_t threads[LOGGERS];
     _Atomic int finished = 0;
     for (int at = 0; at < LOGGERS; at++)

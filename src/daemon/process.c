@@ -1,5 +1,7 @@
-/* The process's limits, memory and user. */
+#include "daemon/process.h"
+
 #include <errno.h>
+#include <event2/event.h>
 #include <fcntl.h>
 #include <grp.h>
 #include <pwd.h>
@@ -11,8 +13,7 @@
 
 #include "base/failure.h"
 #include "base/log.h"
-#include "daemon/process.h"
-#include "net/metrics.h"
+#include "net/http.h"
 
 enum {
     DESCRIPTORS_FIXED = 16,
@@ -23,10 +24,10 @@ unsigned process_reserved_descriptors(const struct options *options)
 {
     return DESCRIPTORS_FIXED + 2 * options->listen_count +
            DESCRIPTORS_A_WORKER * options->settings.threads +
-           (options->metrics.host ? METRICS_CONNECTIONS_MAX : 0);
+           (options->metrics.host ? HTTP_CONNECTIONS_MAX : 0);
 }
 
-/* As far towards `wanted` as the process may; never lowers it. Returns what it is then. */
+/* Raises a limit as far towards `wanted` as the process may, and returns the new limit. */
 static rlim_t raise_limit(int resource, rlim_t wanted)
 {
     struct rlimit old = {0};
@@ -66,7 +67,7 @@ static void read_small_file(const char *path, char *text, size_t size)
 
 void process_prepare_memory(const struct options *options)
 {
-    /* On fault: the cache reserves far more address space than it uses. */
+    /* MCL_ONFAULT, because the cache reserves far more address space than it uses. */
     if (options->lock_memory && mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT))
         log_line(LOG_ALWAYS, "warning: -k: memory is not locked: %s; set ulimit -l unlimited",
                  strerror(errno));
@@ -116,4 +117,23 @@ bool process_become(const struct options *options, const struct identity *identi
         setuid(identity->user))
         return FAIL(error, "-u %s: cannot become this user: %s", options->user, strerror(errno));
     return true;
+}
+
+static void set_seconds(struct sample *sample, enum stat_id id, struct timeval time)
+{
+    sample_printf(sample, id, "%lld.%06ld", (long long)time.tv_sec, (long)time.tv_usec);
+}
+
+void process_collect_stats(void *options, struct sample *sample)
+{
+    struct rusage usage;
+    getrusage(RUSAGE_SELF, &usage);
+    set_seconds(sample, STAT_RUSAGE_USER, usage.ru_utime);
+    set_seconds(sample, STAT_RUSAGE_SYSTEM, usage.ru_stime);
+    sample_set(sample, STAT_PID, getpid());
+    sample_set(sample, STAT_RESERVED_FDS, process_reserved_descriptors(options));
+    sample_printf(sample, STAT_LIBEVENT, "%s", event_get_version());
+    uint64_t resident = process_resident_bytes();
+    if (resident)
+        sample_set(sample, STAT_RESIDENT_BYTES, resident);
 }

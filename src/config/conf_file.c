@@ -1,10 +1,12 @@
-/* Reads Debian's memcached.conf: flags, any number a line, quoted as for a shell. Debian's start
- * scripts drop -d and -h from it, and so does this. */
+#include "config/conf_file.h"
+
+#include <errno.h>
 #include <iconv.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/failure.h"
-#include "config/table.h"
+#include "config/flags.h"
 
 enum {
     WORDS_MAX = 128
@@ -18,7 +20,8 @@ static bool starts_with(const char *text, const char *prefix)
     return !strncmp(text, prefix, strlen(prefix));
 }
 
-/* The bytes of the blank at `text`, or 0. Files that were joined have marks in their middle. */
+/* Returns the length of the white space character at `text`, or 0. A byte-order mark counts as one,
+ * because files that were concatenated have such marks in their middle. */
 static size_t blank_length(const char *text)
 {
     if (starts_with(text, utf8_mark))
@@ -28,7 +31,7 @@ static size_t blank_length(const char *text)
     return *text && strchr(" \t\f\v\x1a", *text);
 }
 
-/* Cuts a line into words, in place, behind words[0]. */
+/* Splits a line into words, in place. They are stored from words[1] on, as in argv. */
 static bool split_line(char *line, char **words, int *count, struct buffer *error)
 {
     for (char *at = line;;) {
@@ -78,7 +81,7 @@ static bool read_line(struct options *options, char *line, struct buffer *error)
     enum options_action action = options->action;
     bool daemon = options->daemon;
     const char *config_file = options->config_file;
-    if (!options_apply_words(options, count, words, error))
+    if (!flags_apply(options, count, words, error))
         return false;
     options->action = action;
     options->daemon = daemon;
@@ -117,10 +120,10 @@ static bool decode_utf16(const char *bytes, size_t length, char *text, size_t *r
     return whole;
 }
 
-bool options_read_config(struct options *options, const char *name, const char *bytes,
-                         size_t length, struct buffer *error)
+bool conf_file_apply(struct options *options, const char *name, const char *bytes, size_t length,
+                     struct buffer *error)
 {
-    if (length > OPTIONS_FILE_MAX)
+    if (length > CONF_FILE_BYTES_MAX)
         return FAIL(error, "%s: over 1 MB, which is too long for a configuration file", name);
     size_t size = 2 * length, room = size;
     char *text = calloc(size + 1, 1);
@@ -138,4 +141,17 @@ bool options_read_config(struct options *options, const char *name, const char *
     valid = valid && read_lines(options, name, text, length, error);
     free(text);
     return valid;
+}
+
+bool conf_file_load(struct options *options, const char *path, struct buffer *error)
+{
+    FILE *file = fopen(path, "re");
+    char *bytes = file ? malloc(CONF_FILE_BYTES_MAX + 1) : NULL;
+    size_t length = bytes ? fread(bytes, 1, CONF_FILE_BYTES_MAX + 1, file) : 0;
+    bool done = bytes && !ferror(file) ? conf_file_apply(options, path, bytes, length, error)
+                                       : FAIL(error, "--config %s: %s", path, strerror(errno));
+    free(bytes);
+    if (file)
+        fclose(file);
+    return done;
 }

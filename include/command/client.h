@@ -1,0 +1,23 @@
+/* What the protocol has to remember about one connection between two runs of the executor. It is
+ * small, because an idle connection holds little else. */
+#pragma once
+
+#include "config/settings.h"
+#include "protocol/parser.h"
+
+struct client {
+    struct parser parser;
+    struct admin_stream *stream; /* a long reply that is under way, or NULL */
+    int id;                      /* names the connection in logs */
+};
+
+/* Returns NULL if memory runs out. */
+struct client *client_create(const struct settings *settings, bool must_authenticate, int id);
+void client_destroy(struct client *client);
+
+/* Refuses the request that the client has only partly sent, so that its memory can be freed. The
+ * caller then runs one more job with the input that it holds. That job consumes the input and
+ * replies with an error, and later jobs skip the rest of the request as it arrives. */
+void client_refuse_unfinished(struct client *client);
+
+bool client_awaits_authentication(const struct client *client);

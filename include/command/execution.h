@@ -1,0 +1,73 @@
+/* What the code of a command works with: the parts that it may use, the job that is running, and
+ * the output that its reply goes to. */
+#pragma once
+
+#include "command/job.h"
+#include "observe/sample.h"
+#include "protocol/reply.h"
+
+/* The parts that commands use. They must outlive the executor. */
+struct executor_config {
+    const struct settings *settings;
+    const struct clock *clock;
+    struct cache *cache;
+    const struct credentials *credentials; /* NULL: no authentication */
+    struct watch *watch;
+    const struct admin *admin;
+};
+
+/* A request that has been parsed and waits to be executed. */
+struct operation {
+    struct job *job;
+    const struct cache_key *key; /* if the request has one */
+    struct request request;
+};
+
+struct execution {
+    struct executor_config config;
+    struct cache_session *session;
+    uint64_t cas_mask; /* 0 with -C, which makes every CAS number read as 0 */
+    unsigned watched;  /* the kinds of events to log: enum watch_kind */
+
+    struct output *output;
+    struct job *job;       /* the one that is running */
+    size_t yield_at;       /* it yields once the output is this long; 0 makes it yield at once */
+    size_t pinned_bytes;   /* of the values that it has pinned */
+    bool continues_stream; /* it only adds to a long reply, and has no operations */
+
+    struct thread_stats counters;
+};
+
+/* Returns room at the end of the output for a reply with so long a value. If memory runs out, it
+ * returns NULL and makes the job yield. */
+static ALWAYS_INLINE char *execution_reserve(struct execution *execution, size_t value_length)
+{
+    char *out = buffer_reserve(&execution->output->bytes, REPLY_ROOM + value_length);
+    if (unlikely(!out))
+        execution->yield_at = 0;
+    return out;
+}
+
+/* Adds the reply that was written into the reserved room, up to `end`, to the output. */
+static ALWAYS_INLINE void execution_commit(struct execution *execution, const char *end)
+{
+    execution->output->bytes.length = (size_t)(end - execution->output->bytes.bytes);
+}
+
+static inline void execution_reply(struct execution *execution, const struct request *request,
+                                   const struct result *result)
+{
+    char *out = execution_reserve(execution, 0);
+    if (likely(out))
+        execution_commit(execution, reply_format(out, request, result));
+}
+
+static inline void execution_answer(struct execution *execution, const struct request *request,
+                                    enum status status)
+{
+    execution_reply(execution, request, &(struct result){.status = status});
+}
+
+/* Looks an item up without counting that as a use, a hit or a miss. */
+bool execution_peek(struct execution *execution, const struct cache_key *key,
+                    struct cache_item *item);

@@ -1,0 +1,8 @@
+/* The daemon's command line. */
+#pragma once
+
+#include "config/options.h"
+
+/* Applies the file that --config names, then the flags, and checks the result. On failure puts one
+ * line with the cause into `error`. */
+bool arguments_parse(struct options *options, int argc, char **argv, struct buffer *error);

@@ -1,0 +1,27 @@
+/* --metrics: /metrics for Prometheus, /healthz and the status page, over HTTP. */
+#pragma once
+
+#include "config/options.h"
+#include "observe/stats.h"
+
+struct event_base;
+
+enum {
+    HTTP_CONNECTIONS_MAX = 256, /* further ones wait to be accepted */
+    HTTP_TIMEOUT_SECONDS = 10,
+    HTTP_REQUEST_MAX = 16 << 10,
+};
+
+/* Resolves the address and binds nothing yet. On failure these two put one line with the cause
+ * into `error`. Requests are served on the thread that runs `events`. */
+struct http *http_create(const struct endpoint *endpoint, struct buffer *error);
+bool http_listen(struct http *http, struct event_base *events, struct buffer *error);
+/* Call this before the event loop runs. The port is bound earlier, while the process may be root.
+ */
+void http_set_stats(struct http *http, struct stats_registry *stats);
+void http_destroy(struct http *http);
+
+/* Logs a warning if the address is beyond loopback. */
+void http_warn_if_open(const struct http *http);
+/* Prints the page's address on standard output. */
+void http_announce(const struct http *http);

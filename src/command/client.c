@@ -1,0 +1,39 @@
+#include "command/client.h"
+
+#include <stdlib.h>
+
+#include "command/admin_call.h"
+
+struct client *client_create(const struct settings *settings, bool must_authenticate, int id)
+{
+    static const uint8_t states[] = {
+        [PROTOCOL_AUTO] = PARSER_DETECT,
+        [PROTOCOL_TEXT] = PARSER_TEXT,
+        [PROTOCOL_BINARY] = PARSER_BINARY,
+    };
+    struct client *client = calloc(1, sizeof *client);
+    if (client) {
+        client->parser.state = states[settings->protocol];
+        client->parser.max_value = settings->cache.max_value;
+        client->parser.locked = must_authenticate;
+        client->id = id;
+    }
+    return client;
+}
+
+void client_destroy(struct client *client)
+{
+    if (client && client->stream)
+        client->stream->destroy(client->stream);
+    free(client);
+}
+
+void client_refuse_unfinished(struct client *client)
+{
+    client->parser.give_up = true;
+}
+
+bool client_awaits_authentication(const struct client *client)
+{
+    return client->parser.locked;
+}

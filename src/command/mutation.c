@@ -1,0 +1,179 @@
+/* Under -C every CAS number that a client gives is masked to 0. No item has that number, so the
+ * comparison fails, as it does in memcached. */
+#include "command/mutation.h"
+
+#include "command/expiry.h"
+#include "observe/watch.h"
+
+_Static_assert((int)STORE_SET == CACHE_SET && (int)STORE_ADD == CACHE_ADD &&
+                   (int)STORE_REPLACE == CACHE_REPLACE && (int)STORE_APPEND == CACHE_APPEND &&
+                   (int)STORE_PREPEND == CACHE_PREPEND,
+               "a request's mode is the cache's");
+
+static inline enum status status_of(enum cache_result result)
+{
+    static const uint8_t statuses[] = {
+        [CACHE_OK] = STATUS_OK,
+        [CACHE_NOT_FOUND] = STATUS_NOT_FOUND,
+        [CACHE_EXISTS] = STATUS_EXISTS,
+        [CACHE_NOT_STORED] = STATUS_NOT_STORED,
+        [CACHE_NOT_NUMBER] = STATUS_NOT_NUMBER,
+        [CACHE_TOO_LARGE] = STATUS_TOO_LARGE,
+        [CACHE_NO_MEMORY] = STATUS_NO_MEMORY,
+    };
+    return statuses[result];
+}
+
+static bool extends(const struct cache_store *store)
+{
+    return store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND;
+}
+
+/* For append, prepend and every binary store, a CAS number of 0 means "do not compare". */
+static void add_comparison(const struct execution *execution, const struct request *request,
+                           struct cache_store *store)
+{
+    bool binary = request->dialect == DIALECT_BINARY;
+    store->cas = request->cas & execution->cas_mask;
+    store->compare = store->cas || !(binary || extends(store));
+    store->invalidate = store->cas && request->options & OPTION_INVALIDATE;
+    if (binary && store->compare && store->mode == CACHE_ADD)
+        store->mode = CACHE_SET;
+}
+
+/* ms with N: appends or prepends to an item, or creates it if there is none. Other clients may
+ * create or delete the item in between, so the two are tried alternately until one works. */
+static enum cache_result extend_or_create(struct execution *execution, const struct operation *op,
+                                          const struct cache_store *extend, uint64_t *cas)
+{
+    struct cache_store create = *extend;
+    create.mode = CACHE_ADD;
+    create.expires = expiry_from_exptime(execution, op->request.vivify_exptime);
+    enum cache_result outcome = CACHE_NOT_STORED;
+    for (unsigned attempt = 0; outcome == CACHE_NOT_STORED && attempt < 16; attempt++)
+        outcome = cache_store(execution->session, op->key, attempt % 2 ? &create : extend, cas);
+    return outcome;
+}
+
+/* The stores that need more than one call of the cache. */
+static enum cache_result store_unusual(struct execution *execution, const struct operation *op,
+                                       const struct cache_store *store, struct result *result)
+{
+    uint32_t options = op->request.options;
+    enum cache_result outcome;
+    if (options & OPTION_GIVEN_UP)
+        outcome = CACHE_NO_MEMORY;
+    else if (options & OPTION_VIVIFY && extends(store))
+        outcome = extend_or_create(execution, op, store, &result->cas);
+    else
+        outcome = cache_store(execution->session, op->key, store, &result->cas);
+
+    if (!store->value && options & OPTION_DROP_ON_FAILURE)
+        cache_delete(execution->session, op->key, &(struct cache_delete){.uncounted = true});
+    struct cache_item item;
+    if (outcome == CACHE_OK && options & OPTION_WITH_SIZE && extends(store) &&
+        execution_peek(execution, op->key, &item))
+        result->length = item.length;
+    return outcome;
+}
+
+void mutation_store(struct execution *execution, const struct operation *op)
+{
+    const struct request *request = &op->request;
+    uint32_t options = request->options;
+    struct cache_store store = {
+        .value = request->value,
+        .length = request->value_length,
+        .flags = request->flags,
+        .expires = expiry_from_exptime(execution, request->exptime),
+        .mode = (enum cache_store_mode)request->mode,
+        .marks = options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0,
+    };
+    if (options & OPTION_COMPARE)
+        add_comparison(execution, request, &store);
+
+    struct result result = {.length = store.length};
+    enum cache_result outcome =
+        unlikely(!store.value || options & (OPTION_VIVIFY | OPTION_WITH_SIZE))
+            ? store_unusual(execution, op, &store, &result)
+            : cache_store(execution->session, op->key, &store, &result.cas);
+    if (unlikely(execution->watched & WATCH_MUTATIONS))
+        watch_log_store(execution->config.watch, execution->job->client->id, op->key, &store,
+                        outcome);
+    /* If only the joined value of an append or prepend is too large, memcached says NOT_STORED. */
+    result.status = unlikely(outcome == CACHE_TOO_LARGE) && store.value ? STATUS_NOT_STORED
+                                                                        : status_of(outcome);
+    result.cas &= execution->cas_mask;
+    execution_reply(execution, request, &result);
+}
+
+/* md with x: the item stays, without its value. */
+static enum cache_result empty_item(struct execution *execution, const struct operation *op,
+                                    const struct cache_delete *how)
+{
+    uint32_t options = op->request.options;
+    struct cache_store store = {
+        .value = "",
+        .flags = op->request.flags,
+        .expires = how->expires,
+        .mode = CACHE_REPLACE,
+        .marks = (how->invalidate ? CACHE_MARK_STALE : 0) |
+                 (options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0),
+        .compare = how->compare,
+        .cas = how->cas,
+    };
+    uint64_t cas;
+    enum cache_result outcome = cache_store(execution->session, op->key, &store, &cas);
+    return outcome == CACHE_NOT_STORED ? CACHE_NOT_FOUND : outcome;
+}
+
+void mutation_delete(struct execution *execution, const struct operation *op)
+{
+    const struct request *request = &op->request;
+    struct cache_delete how = {
+        .invalidate = request->options & OPTION_INVALIDATE,
+        .touch = request->options & OPTION_TOUCH,
+    };
+    if (request->options & OPTION_COMPARE) {
+        how.compare = request->cas || execution->cas_mask;
+        how.cas = request->cas & execution->cas_mask;
+    }
+    if (how.touch)
+        how.expires = expiry_from_exptime(execution, request->exptime);
+    enum cache_result outcome = request->options & OPTION_KEEP_EMPTY
+                                    ? empty_item(execution, op, &how)
+                                    : cache_delete(execution->session, op->key, &how);
+    execution_answer(execution, request, status_of(outcome));
+}
+
+void mutation_arithmetic(struct execution *execution, const struct operation *op)
+{
+    const struct request *request = &op->request;
+    struct previous_expiry previous = expiry_read_previous(execution, op);
+    struct cache_arithmetic how = {
+        .delta = request->delta,
+        .decrement = request->options & OPTION_DECREMENT,
+        .compare = request->options & OPTION_COMPARE,
+        .vivify = request->options & OPTION_VIVIFY,
+        .touch = request->options & OPTION_TOUCH,
+    };
+    if (how.compare)
+        how.cas = request->cas & execution->cas_mask;
+    if (how.vivify) {
+        how.initial = request->initial;
+        how.vivify_expires = expiry_from_exptime(execution, request->vivify_exptime);
+    }
+    if (how.touch)
+        how.expires = previous.missing ? how.vivify_expires
+                                       : expiry_from_exptime(execution, request->exptime);
+
+    struct cache_item item;
+    struct result result = {.created = previous.missing};
+    result.status =
+        status_of(cache_arithmetic(execution->session, op->key, &how, &result.number, &item));
+    if (result.status == STATUS_OK) {
+        result.cas = item.cas & execution->cas_mask;
+        result.ttl = expiry_ttl_to_report(execution, request, previous, item.expires);
+    }
+    execution_reply(execution, request, &result);
+}

@@ -1,0 +1,208 @@
+#include "command/retrieval.h"
+
+#include <assert.h>
+
+#include "command/expiry.h"
+#include "observe/watch.h"
+
+enum {
+    NEEDS_LOCK = OPTION_TOUCH | OPTION_VIVIFY | OPTION_RECACHE | OPTION_NO_BUMP | OPTION_WITH_USAGE
+};
+
+static ALWAYS_INLINE struct result describe(const struct execution *execution,
+                                            const struct cache_item *item)
+{
+    return (struct result){
+        .length = item->length,
+        .flags = item->flags,
+        .cas = item->cas & execution->cas_mask,
+        .ttl = expiry_to_ttl(execution, item->expires),
+        .stale = item->marks & CACHE_MARK_STALE,
+        .token_sent = item->marks & CACHE_MARK_TOKEN_SENT,
+        .base64 = item->marks & CACHE_MARK_BINARY_KEY,
+    };
+}
+
+static struct result describe_with_usage(const struct execution *execution,
+                                         const struct cache_item *item)
+{
+    struct result result = describe(execution, item);
+    result.fetched = item->fetched;
+    result.idle_seconds = item->idle_seconds;
+    result.size = item->size;
+    result.class_id = item->class_id;
+    return result;
+}
+
+static ALWAYS_INLINE void log_fetch(const struct execution *execution, const struct operation *op,
+                                    const struct cache_item *item)
+{
+    if (unlikely(execution->watched & WATCH_FETCHES))
+        watch_log_fetch(execution->config.watch, execution->job->client->id, op->key, item);
+}
+
+static void add_pinned_value(struct execution *execution, const char *at,
+                             const struct cache_read *read)
+{
+    struct output *output = execution->output;
+    assert(output->pinned_count - execution->job->pinned_begin < JOB_PINS_MAX);
+    output->pinned[output->pinned_count++] =
+        (struct pinned_value){(size_t)(at - output->bytes.bytes), read->pin};
+    execution->pinned_bytes += read->item.length;
+    if (execution->pinned_bytes >= JOB_PINNED_BYTES ||
+        output->pinned_count - execution->job->pinned_begin == JOB_PINS_MAX)
+        execution->yield_at = 0;
+}
+
+/* Ends a read without copying its value. Returns false if a writer changed the item meanwhile, in
+ * which case the read has to be repeated. */
+static bool skip_value(struct execution *execution, struct cache_read *read)
+{
+    if (!read->pin.item)
+        return cache_read_value(execution->session, read, NULL);
+    cache_unpin(execution->session, &read->pin);
+    return true;
+}
+
+static ALWAYS_INLINE char *reserve_hit(struct execution *execution, const struct cache_read *read)
+{
+    return execution_reserve(execution, read->pin.item ? 0 : read->item.length);
+}
+
+/* Adds the value to a reply whose header ends at `out`. If a writer changed the item meanwhile, it
+ * commits nothing and returns false. */
+static ALWAYS_INLINE bool finish_hit(struct execution *execution, const struct operation *op,
+                                     enum dialect dialect, struct cache_read *read, char *out)
+{
+    if (unlikely(read->pin.item))
+        add_pinned_value(execution, out, read);
+    else if (likely(cache_read_value(execution->session, read, out)))
+        out += read->item.length;
+    else
+        return false;
+    execution_commit(execution, reply_after_value(out, &op->request, dialect));
+    log_fetch(execution, op, &read->item);
+    return true;
+}
+
+/* Replies to a hit in any protocol. Returns false if the read has to be repeated. */
+static ALWAYS_INLINE bool reply_hit(struct execution *execution, const struct operation *op,
+                                    struct cache_read *read, const struct result *result)
+{
+    const struct request *request = &op->request;
+    char *out = reserve_hit(execution, read);
+    if (unlikely(!out))
+        return skip_value(execution, read);
+    out = reply_format(out, request, result);
+    if (likely(request->options & OPTION_WITH_VALUE))
+        return finish_hit(execution, op, request->dialect, read, out);
+    if (!skip_value(execution, read))
+        return false;
+    execution_commit(execution, out);
+    log_fetch(execution, op, &read->item);
+    return true;
+}
+
+/* `counted`: an earlier lookup has already counted this request in the statistics. */
+static __attribute__((noinline)) void get_locked(struct execution *execution,
+                                                 const struct operation *op, bool counted)
+{
+    const struct request *request = &op->request;
+    uint32_t options = request->options;
+    struct previous_expiry previous = expiry_read_previous(execution, op);
+    struct cache_fetch fetch = {
+        .vivify = options & OPTION_VIVIFY,
+        .may_win = request->dialect == DIALECT_META,
+        .win_after_touch = options & OPTION_RECACHE_AFTER_TOUCH,
+        .touch = options & OPTION_TOUCH,
+        .no_bump = options & OPTION_NO_BUMP,
+        .uncounted = counted,
+        .no_value = !(options & OPTION_WITH_VALUE),
+    };
+    if (fetch.vivify)
+        fetch.vivify_expires = expiry_from_exptime(execution, request->vivify_exptime);
+    if (options & OPTION_RECACHE)
+        fetch.win_before = expiry_from_exptime(execution, request->recache_exptime);
+    if (fetch.touch)
+        fetch.expires = previous.missing ? fetch.vivify_expires
+                                         : expiry_from_exptime(execution, request->exptime);
+
+    struct cache_read read;
+    if (cache_fetch(execution->session, op->key, &fetch, &read) != CACHE_OK) {
+        execution_answer(execution, request, STATUS_NOT_FOUND);
+        log_fetch(execution, op, NULL);
+        return;
+    }
+    struct result result = describe_with_usage(execution, &read.item);
+    result.ttl = expiry_ttl_to_report(execution, request, previous, read.item.expires);
+    result.won = read.won;
+    if (fetch.no_value) {
+        execution_reply(execution, request, &result);
+        log_fetch(execution, op, &read.item);
+    } else {
+        reply_hit(execution, op, &read, &result);
+    }
+}
+
+static __attribute__((noinline)) void get_unlocked(struct execution *execution,
+                                                   const struct operation *op)
+{
+    struct cache_read read;
+    for (unsigned attempt = 0; cache_get(execution->session, op->key, attempt, &read); attempt++) {
+        struct result result = describe(execution, &read.item);
+        if (unlikely(result.stale) && !result.token_sent && op->request.dialect == DIALECT_META) {
+            if (!skip_value(execution, &read))
+                continue;
+            /* Only one client may win the right to refresh a stale item, which takes the lock. */
+            get_locked(execution, op, true);
+            return;
+        }
+        if (likely(reply_hit(execution, op, &read, &result)))
+            return;
+    }
+    execution_answer(execution, &op->request, STATUS_NOT_FOUND);
+    log_fetch(execution, op, NULL);
+}
+
+/* As get_unlocked(), for the text protocol. This is the hottest path, and its reply needs so little
+ * that it does without a struct result. */
+static ALWAYS_INLINE void get_text(struct execution *execution, const struct operation *op)
+{
+    struct cache_read read;
+    for (unsigned attempt = 0; cache_get(execution->session, op->key, attempt, &read); attempt++) {
+        char *out = reserve_hit(execution, &read);
+        if (unlikely(!out)) {
+            skip_value(execution, &read);
+            return;
+        }
+        out = reply_text_hit(out, &op->request, read.item.flags, read.item.length,
+                             read.item.cas & execution->cas_mask);
+        if (likely(finish_hit(execution, op, DIALECT_TEXT, &read, out)))
+            return;
+    }
+    char *out = execution_reserve(execution, 0);
+    if (likely(out))
+        execution_commit(execution, reply_text_key_done(out, &op->request));
+    log_fetch(execution, op, NULL);
+}
+
+inline void retrieval_get(struct execution *execution, const struct operation *op)
+{
+    if (unlikely(op->request.options & NEEDS_LOCK))
+        get_locked(execution, op, false);
+    else if (op->request.dialect == DIALECT_TEXT)
+        get_text(execution, op);
+    else
+        get_unlocked(execution, op);
+}
+
+void retrieval_inspect(struct execution *execution, const struct operation *op)
+{
+    struct cache_item item;
+    struct result result = {.status = STATUS_NOT_FOUND};
+    thread_stats_add(&execution->counters, STAT_CMD_META,
+                     1); /* memcached's cmd_meta counts only me */
+    if (execution_peek(execution, op->key, &item))
+        result = describe_with_usage(execution, &item);
+    execution_reply(execution, &op->request, &result);
+}

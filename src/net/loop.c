@@ -1,0 +1,240 @@
+#include "net/loop.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "net/balance.h"
+#include "net/batch.h"
+#include "net/connection.h"
+#include "net/placement.h"
+#include "net/timeouts.h"
+
+/* How often watchers are run, and how often paused uploads look for memory, which another worker
+ * may have freed. */
+#define POLL_PERIOD (5 * NANOS_PER_MILLI)
+
+static void attach_new_connections(struct worker *worker)
+{
+    for (;;) {
+        pthread_mutex_lock(&worker->lock);
+        worker->stopping = worker->stop_asked;
+        struct connection *connection = TAILQ_FIRST(&worker->new_connections);
+        if (connection)
+            connection_enqueue(connection, NULL);
+        pthread_mutex_unlock(&worker->lock);
+        if (!connection)
+            return;
+        connection_attach(connection, worker);
+    }
+}
+
+static void on_notify(evutil_socket_t notify_fd, short events, void *context)
+{
+    (void)events;
+    eventfd_t count;
+    eventfd_read(notify_fd, &count);
+    attach_new_connections(context);
+}
+
+static void on_timer(evutil_socket_t none, short events, void *context)
+{
+    (void)none, (void)events;
+    struct worker *worker = context;
+    worker->timer_period = 0;
+    while (!TAILQ_EMPTY(&worker->polling))
+        connection_enqueue(TAILQ_FIRST(&worker->polling), &worker->ready);
+}
+
+/* Sets the timer if anything waits for it; an idle worker sleeps without one. Returns false if it
+ * is needed and memory ran out. */
+static bool set_timer(struct worker *worker)
+{
+    bool polls = !TAILQ_EMPTY(&worker->polling) || !TAILQ_EMPTY(&worker->paused);
+    int64_t period = polls ? POLL_PERIOD : timeouts_period(worker);
+    if (likely(!period || (worker->timer_period && worker->timer_period <= period)))
+        return true;
+    struct timeval delay = {period / NANOS_PER_SECOND, period % NANOS_PER_SECOND / 1000};
+    if (event_add(&worker->timer, &delay) != 0)
+        return false;
+    worker->timer_period = period;
+    return true;
+}
+
+/* Resumes the oldest and the newest upload alternately. Thus none starves, and a new one need not
+ * wait until many stalled ones before it have each timed out. */
+static void resume_uploads(struct worker *worker)
+{
+    while (unlikely(!TAILQ_EMPTY(&worker->paused))) {
+        struct connection *connection = worker->resume_newest
+                                            ? TAILQ_LAST(&worker->paused, connection_queue)
+                                            : TAILQ_FIRST(&worker->paused);
+        if (input_extend(&worker->inputs, &connection->input) == INPUT_OVER_BUDGET) {
+            /* The exempt upload never pauses, so it will end and make room again. */
+            return;
+        }
+        worker->resume_newest = !worker->resume_newest;
+        worker_note_large_buffers(worker);
+        connection->progress_at = worker->now;
+        store_relaxed(&connection->active_at, worker->now);
+        connection_enter(connection, CONNECTION_READING);
+    }
+}
+
+static bool timeouts_are_due(const struct worker *worker)
+{
+    /* The clock is coarse. Without the margin, a timer could fire just before the check is due. */
+    int64_t period = timeouts_period(worker);
+    return period && worker->now - worker->timeouts_checked_at >= period - period / 4;
+}
+
+static void serve(struct worker *worker)
+{
+    const struct clock *clock = worker->workers->clock;
+    while (!worker->stopping) {
+        /* Timeouts are checked only after a poll that did not sleep. A sleep that SIGSTOP has
+         * interrupted reports no sockets, and clients would then be timed out although their
+         * input is waiting. */
+        bool checks_timeouts = timeouts_are_due(worker);
+        bool may_sleep = !checks_timeouts && set_timer(worker) && TAILQ_EMPTY(&worker->deferred);
+        event_base_loop(worker->base, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK));
+        int64_t began = worker->now = clock_elapsed(clock);
+        balance_review(worker);
+        batch_serve_ready(worker);
+        if (checks_timeouts)
+            timeouts_check(worker);
+        resume_uploads(worker);
+        worker->busy_nanos += clock_elapsed(clock) - began;
+    }
+}
+
+static struct event_base *create_event_base(void)
+{
+    struct event_config *config = event_config_new();
+    if (!config)
+        return NULL;
+    event_config_set_flag(config, EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_IGNORE_ENV);
+    struct event_base *base = event_base_new_with_config(config);
+    event_config_free(config);
+    return base;
+}
+
+/* Runs on the worker's own thread, so that the memory it touches is near its core. Sets errno on
+ * failure. */
+static bool set_up(struct worker *worker)
+{
+    if (!region_reserve(&worker->read_buffers, WORKER_READ_BUFFERS_BYTES) ||
+        (worker->notify_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) < 0 ||
+        !(worker->session = cache_session_create(worker->workers->executor.cache)) ||
+        !(worker->executor = executor_create(&worker->workers->executor, worker->session)) ||
+        !(worker->base = create_event_base()))
+        return false;
+    event_assign(&worker->timer, worker->base, -1, 0, on_timer, worker);
+    event_assign(&worker->notify_event, worker->base, worker->notify_fd, EV_READ | EV_PERSIST,
+                 on_notify, worker);
+    if (event_add(&worker->notify_event, NULL) != 0)
+        return false;
+
+    int error = worker->workers->settings->io == IO_AUTO ? transfer_ring_open(&worker->ring) : 0;
+    if (error && worker->index == 0)
+        log_line(LOG_VERBOSE, "io_uring is not available (%s): using plain system calls",
+                 strerror(error));
+    return true;
+}
+
+static void *run_thread(void *context)
+{
+    struct worker *worker = context;
+    char name[16];
+    snprintf(name, sizeof name, "nbq-worker-%u", worker->index);
+    pthread_setname_np(pthread_self(), name);
+    placement_bind_this_thread(worker->workers->placement, worker->index);
+
+    worker->started = set_up(worker);
+    if (!worker->started)
+        log_line(LOG_ALWAYS, "cannot start worker %u: %s; try a lower -t", worker->index + 1,
+                 strerror(errno));
+    sem_post(&worker->workers->ready_or_failed);
+    if (worker->started)
+        serve(worker);
+    return NULL;
+}
+
+/* The thread starts with all signals blocked, because the main thread handles them. */
+static int create_thread(struct worker *worker)
+{
+    sigset_t all;
+    sigset_t before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    int error = pthread_create(&worker->thread, NULL, run_thread, worker);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return error;
+}
+
+struct worker *loop_start(struct workers *workers, unsigned index)
+{
+    struct worker *worker = aligned_alloc(alignof(struct worker), sizeof *worker);
+    if (!worker) {
+        log_line(LOG_ALWAYS, "cannot start worker %u: out of memory", index + 1);
+        return NULL;
+    }
+    *worker = (struct worker){
+        .workers = workers,
+        .ready = TAILQ_HEAD_INITIALIZER(worker->ready),
+        .deferred = TAILQ_HEAD_INITIALIZER(worker->deferred),
+        .polling = TAILQ_HEAD_INITIALIZER(worker->polling),
+        .paused = TAILQ_HEAD_INITIALIZER(worker->paused),
+        .inputs.budget = &workers->uploads,
+        .lock = PTHREAD_MUTEX_INITIALIZER,
+        .new_connections = TAILQ_HEAD_INITIALIZER(worker->new_connections),
+        .notify_fd = -1,
+        .index = index,
+    };
+
+    int error = create_thread(worker);
+    if (error) {
+        log_line(LOG_ALWAYS, "cannot start worker %u: %s; try a lower -t", index + 1,
+                 strerror(error));
+    } else {
+        while (sem_wait(&workers->ready_or_failed) != 0)
+            continue;
+        if (worker->started)
+            return worker;
+        pthread_join(worker->thread, NULL);
+    }
+    loop_destroy(worker);
+    return NULL;
+}
+
+void loop_stop(struct worker *worker)
+{
+    pthread_mutex_lock(&worker->lock);
+    worker->stop_asked = true;
+    pthread_mutex_unlock(&worker->lock);
+    worker_wake(worker);
+    pthread_join(worker->thread, NULL);
+}
+
+void loop_destroy(struct worker *worker)
+{
+    attach_new_connections(worker);
+    while (!LIST_EMPTY(&worker->connections))
+        connection_close(LIST_FIRST(&worker->connections), NULL);
+    input_pool_trim(&worker->inputs);
+    buffer_free(&worker->output.bytes);
+    transfer_ring_close(&worker->ring);
+    if (worker->base)
+        event_base_free(worker->base);
+    if (worker->executor)
+        executor_destroy(worker->executor);
+    if (worker->notify_fd >= 0)
+        close(worker->notify_fd);
+    region_destroy(&worker->read_buffers);
+    pthread_mutex_destroy(&worker->lock);
+    free(worker);
+}

@@ -1,0 +1,129 @@
+#include "observe/stats_table.h"
+
+#include <assert.h>
+
+#define KEPT .reset = STAT_KEPT
+#define ZEROED .reset = STAT_ZEROED
+#define ZEROED_BY_CACHE .reset = STAT_ZEROED_BY_CACHE
+#define ONLY_WITH(id) .only_with = STAT_##id
+
+#define FIELD_OF(type, member) .field = {offsetof(type, member), sizeof(((type *)0)->member)}
+#define CACHE_FIELD(member) FIELD_OF(struct cache_stats, member)
+#define CACHE_COUNTER(name) CACHE_FIELD(total.counters[CACHE_##name])
+#define CLASS_FIELD(member) FIELD_OF(struct class_sample, member)
+#define CLASS_COUNTER(name) CLASS_FIELD(cache.counters[CACHE_##name])
+
+#define GAUGE(rank, name, help) .metric = {rank, name, "gauge", help, {{0}}}
+#define COUNTER(rank, name, help) .metric = {rank, name, "counter", help, {{0}}}
+#define INFO(rank, name, label, help) .metric = {rank, name, "gauge", help, {{label, NULL}}}
+#define BY_OUTCOME(rank, name, command, status)                                                    \
+    .metric = {rank,                                                                               \
+               name,                                                                               \
+               "counter",                                                                          \
+               "Requests by command and outcome.",                                                 \
+               {{"command", command}, {"status", status}}}
+#define COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_commands_total", __VA_ARGS__)
+#define SLAB_COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_slab_commands_total", __VA_ARGS__)
+
+const struct stat_row stats_table[STAT_COUNT] = {
+#define STAT(id, ...) [STAT_##id] = {__VA_ARGS__},
+#include "observe/stats_table.def"
+#undef STAT
+};
+
+static const struct stat_row item_rows[] = {
+    {"number", KEPT, CLASS_FIELD(cache.items),
+     GAUGE(1, "memcached_slab_current_items", "Items in the class.")},
+    {"mem_requested", KEPT, CLASS_FIELD(cache.requested_bytes)},
+    {"evicted", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTIONS),
+     COUNTER(4, "memcached_slab_items_evicted_total", "Its live items dropped to make room.")},
+    {"evicted_nonzero", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTED_NONZERO),
+     COUNTER(5, "memcached_slab_items_evicted_nonzero_total",
+             "Its victims that had an expiry time.")},
+    {"outofmemory", ZEROED_BY_CACHE, CLASS_COUNTER(STORE_NO_MEMORY),
+     COUNTER(9, "memcached_slab_items_outofmemory_total", "Its stores that found no memory.")},
+    {"reclaimed", ZEROED_BY_CACHE, CLASS_COUNTER(RECLAIMED),
+     COUNTER(10, "memcached_slab_items_reclaimed_total",
+             "Its expired items that an operation freed.")},
+    {"expired_unfetched", ZEROED_BY_CACHE, CLASS_COUNTER(EXPIRED_UNFETCHED),
+     COUNTER(8, "memcached_slab_items_expired_unfetched_total",
+             "Its expired items that no one had read.")},
+    {"evicted_unfetched", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTED_UNFETCHED),
+     COUNTER(7, "memcached_slab_items_evicted_unfetched_total",
+             "Its victims that no one had read.")},
+    {"crawler_reclaimed", ZEROED_BY_CACHE, CLASS_COUNTER(CRAWLER_RECLAIMED),
+     COUNTER(3, "memcached_slab_items_crawler_reclaimed_total",
+             "Its expired items freed in the background.")},
+    {"crawler_items_checked", ZEROED_BY_CACHE, CLASS_COUNTER(CRAWLER_ITEMS_CHECKED)},
+    {"direct_reclaims", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.sweeps)},
+    {"policy_sweeps", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.sweeps)},
+    {"policy_steps", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.steps)},
+    {"policy_victims", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.victims)},
+    {"policy_dead_nodes", KEPT, CLASS_FIELD(cache.policy.dead_nodes)},
+    {"age", KEPT, CLASS_FIELD(cache.age_seconds),
+     GAUGE(2, "memcached_slab_items_age_seconds",
+           "The longest idle time in a sample of its items.")},
+    {"evicted_time", KEPT, CLASS_FIELD(cache.evicted_seconds),
+     GAUGE(6, "memcached_slab_items_evicted_time_seconds", "The idle time of its latest victim.")},
+};
+
+static const struct stat_row slab_rows[] = {
+    {"chunk_size", KEPT, CLASS_FIELD(cache.chunk_size),
+     GAUGE(1, "memcached_slab_chunk_size_bytes", "The size of a chunk of the class.")},
+    {"chunks_per_page", KEPT, CLASS_FIELD(cache.chunks_per_page),
+     GAUGE(2, "memcached_slab_chunks_per_page", "Its chunks in one page.")},
+    {"chained", KEPT, CLASS_FIELD(cache.chained),
+     GAUGE(8, "nbqcached_slab_chained", "1 if each of its items is a chain of chunks.")},
+    {"used_chunks", KEPT, CLASS_FIELD(used_chunks),
+     GAUGE(5, "memcached_slab_chunks_used", "Its chunks that hold items.")},
+    {"free_chunks_end", KEPT, GAUGE(7, "memcached_slab_chunks_free_end", "Always 0.")},
+    {"total_pages", KEPT, CLASS_FIELD(cache.pages),
+     GAUGE(3, "memcached_slab_current_pages", "Its pages.")},
+    {"total_chunks", KEPT, CLASS_FIELD(cache.chunks),
+     GAUGE(4, "memcached_slab_current_chunks", "Its chunks.")},
+    {"free_chunks", KEPT, CLASS_FIELD(cache.free_chunks),
+     GAUGE(6, "memcached_slab_chunks_free", "Its chunks that are free.")},
+    {"mem_requested", KEPT, CLASS_FIELD(cache.requested_bytes),
+     GAUGE(9, "memcached_slab_mem_requested_bytes", "Bytes of its items.")},
+    {"mem_allocated", KEPT, CLASS_FIELD(cache.allocated_bytes)},
+    {"pages_moved_out", ZEROED_BY_CACHE, CLASS_COUNTER(SLABS_MOVED)},
+    {"get_hits", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), SLAB_COMMANDS(10, "get", "hit")},
+    {"cmd_set", ZEROED_BY_CACHE, CLASS_COUNTER(CMD_SET)},
+    {"delete_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DELETE_HITS),
+     SLAB_COMMANDS(11, "delete", "hit")},
+    {"incr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(INCR_HITS), SLAB_COMMANDS(12, "incr", "hit")},
+    {"decr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DECR_HITS), SLAB_COMMANDS(13, "decr", "hit")},
+    {"cas_hits", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_HITS), SLAB_COMMANDS(15, "cas", "hit")},
+    {"cas_badval", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_BADVAL), SLAB_COMMANDS(16, "cas", "badval")},
+    {"touch_hits", ZEROED_BY_CACHE, CLASS_COUNTER(TOUCH_HITS), SLAB_COMMANDS(14, "touch", "hit")},
+    {NULL, ZEROED_BY_CACHE, CLASS_FIELD(plain_sets), SLAB_COMMANDS(17, "set", "hit")},
+};
+
+static bool has_items(const struct class_sample *class)
+{
+    return class->cache.items;
+}
+
+static bool has_pages(const struct class_sample *class)
+{
+    return class->cache.pages;
+}
+
+const struct class_table stats_table_items = {"items:", item_rows, COUNT_OF(item_rows), has_items};
+const struct class_table stats_table_slabs = {"", slab_rows, COUNT_OF(slab_rows), has_pages};
+
+uint64_t stats_table_read(const struct stat_row *row, const void *record)
+{
+    const void *field = (const char *)record + row->field.offset;
+    switch (row->field.size) {
+    case sizeof(uint64_t):
+        return *(const uint64_t *)field;
+    case sizeof(uint32_t):
+        return *(const uint32_t *)field;
+    case sizeof(bool):
+        return *(const bool *)field;
+    default:
+        assert(!row->field.size);
+        return 0;
+    }
+}
