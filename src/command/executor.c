@@ -18,8 +18,10 @@
 
 enum {
     LOOKAHEAD_OPS = CACHE_BATCH_MAX,
-    JOB_WORK_MAX = 1024, /* requests; makes a job yield even if its replies are short or none */
-    HEAVY_WORK = 16,     /* what one counts for whose work may far exceed its bytes */
+    /* A job yields after so many requests, even if its replies are short or none. A request that
+     * may cost far more than its length suggests counts as HEAVY_WORK of them. */
+    JOB_WORK_MAX = 1024,
+    HEAVY_WORK = 16,
 };
 
 _Static_assert((int)REQUEST_KEY_MAX == CACHE_KEY_MAX, "the cache takes any key that is parsed");

@@ -34,14 +34,15 @@ static struct buffer outcome_of(const char *bytes, size_t length)
     if (!conf_file_apply(&options, "file", bytes, length, &outcome)) {
         if (outcome.length <= 5 || memcmp(outcome.bytes, "file:", 5) != 0)
             abort();
-    } else if (outcome.length || options.daemon || options.action != OPTIONS_SERVE) {
-        abort();
-    } else if (options_check(&options, &outcome)) {
-        if (outcome.length || !describe_settings(&options, append_setting, &outcome) ||
-            !is_usable(&options))
+    } else {
+        if (outcome.length || options.daemon || options.action != OPTIONS_SERVE)
             abort();
-    } else if (!outcome.length) {
-        abort();
+        bool valid = options_check(&options, &outcome);
+        if (valid == (outcome.length > 0)) /* there is a message just when it is refused */
+            abort();
+        if (valid &&
+            !(is_usable(&options) && describe_settings(&options, append_setting, &outcome)))
+            abort();
     }
     options_free(&options);
     return outcome;
