@@ -1,4 +1,4 @@
-/* Under AddressSanitizer, a use of a free chunk is caught. Other builds have nothing to test. */
+/* Under AddressSanitizer, a use of a free chunk is caught. Other builds skip this. */
 #include <stdio.h>
 #include <unistd.h>
 
@@ -6,6 +6,10 @@
 #include "cache/ops/writer.h"
 
 #include "unit/cache/fixture.h" /* last: its globals have the names of the cache's own parameters */
+
+enum {
+    EXIT_SKIPPED = 77 /* for automake */
+};
 
 #ifdef UNDER_ASAN
 static void open_cache(void)
@@ -73,6 +77,8 @@ Suite *test_suite(void)
     tcase_add_checked_fixture(tests, open_cache, fixture_close);
     tcase_add_loop_test(tests, a_free_chunk_is_poisoned, 0, 3);
     tcase_add_exit_test(tests, a_plain_read_of_a_free_chunk_stops_the_program, EXIT_POISONED);
+#else
+    _exit(EXIT_SKIPPED);
 #endif
     return suite;
 }
