@@ -53,7 +53,8 @@ struct cache_class_stats {
     /* The rest is 0 in the total. */
     uint32_t chunk_size;
     uint32_t chunks_per_page;
-    bool chained;             /* the last class: an item is a chain of its chunks */
+    bool chained; /* a large class: an item takes many chunks, and shares pages with the other large
+                     classes */
     uint32_t age_seconds;     /* the longest idle time in a sample of the items */
     uint32_t evicted_seconds; /* the idle time of the latest victim */
 };

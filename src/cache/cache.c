@@ -9,6 +9,7 @@
 #include "cache/config.h"
 #include "cache/ops/audit.h"
 #include "cache/ops/handle.h"
+#include "cache/table/item.h"
 #include "cache/upkeep.h"
 
 /* Parts that different threads write start on different cache lines. */
@@ -42,7 +43,7 @@ static void connect_parts(struct cache *cache, const struct cache_config *config
                                           .evictor = &cache->evictor,
                                           .upkeep = &cache->upkeep_wakeup,
                                           .never_evict = config->never_evict,
-                                          .large_chain_lock = PTHREAD_MUTEX_INITIALIZER};
+                                          .huge_value_lock = PTHREAD_MUTEX_INITIALIZER};
 }
 
 static bool start_upkeep(struct cache *cache, bool with_thread)
@@ -103,6 +104,9 @@ struct cache_session *cache_session_create(struct cache *cache)
     handle->crawler = &cache->crawler;
     handle->upkeep = &cache->upkeep_wakeup;
     handle->max_value = cache->max_value;
+    /* A touch must work in a full cache, and without eviction there might be no room to add the
+     * field. */
+    handle->fields = cache->allocator.never_evict ? ITEM_EXPIRES : 0;
     return handle;
 }
 

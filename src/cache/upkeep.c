@@ -41,11 +41,13 @@ static bool restore_reserve(const struct upkeep_parts *parts)
  * eviction's reach, for ever. So all magazines are emptied once a round. */
 static void start_round(struct table *table)
 {
-    for (unsigned id = 1; id <= table->slabs.chained; id++)
-        if (load_relaxed(&table->slabs.classes[id].page_count))
-            sessions_empty_magazines(table, &table->slabs.classes[id]);
-    struct slab_class *chained = &table->slabs.classes[table->slabs.chained];
-    slab_keep_chunks(&table->slabs, chained, load_relaxed(&chained->kept_chunks) / 2);
+    for (unsigned id = 1; id <= table->slabs.last_piece; id++) {
+        struct slab_class *class = &table->slabs.classes[id];
+        if (load_relaxed(&class->page_count))
+            sessions_empty_magazines(table, class);
+        if (load_relaxed(&class->kept_chunks))
+            slab_keep_chunks(&table->slabs, class, load_relaxed(&class->kept_chunks) / 2);
+    }
 }
 
 /* Returns the milliseconds until it should run again. */
@@ -62,10 +64,10 @@ static unsigned run_slice(struct upkeep *upkeep)
     }
 
     bool more = index_populate(&table->index), policy_waits = false;
-    for (unsigned id = 1; id <= table->slabs.chained; id++) {
+    for (unsigned id = 1; id <= table->slabs.last_piece; id++) {
         struct slab_class *class = &table->slabs.classes[id];
         more |= purger_run(&upkeep->purger, table, class, new_round);
-        if (class->policy->type->maintain)
+        if (class->policy && class->policy->type->maintain)
             policy_waits |= class->policy->type->maintain(class->policy);
     }
     int64_t room = budget_room(&table->budget);

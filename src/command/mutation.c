@@ -44,36 +44,33 @@ static void add_comparison(const struct execution *execution, const struct reque
 /* ms with N: appends or prepends to an item, or creates it if there is none. Other clients may
  * create or delete the item in between, so the two are tried alternately until one works. */
 static enum cache_result extend_or_create(struct execution *execution, const struct operation *op,
-                                          const struct cache_store *extend, uint64_t *cas)
+                                          const struct cache_store *extend,
+                                          struct cache_stored *stored)
 {
     struct cache_store create = *extend;
     create.mode = CACHE_ADD;
     create.expires = expiry_from_exptime(execution, op->request.vivify_exptime);
     enum cache_result outcome = CACHE_NOT_STORED;
     for (unsigned attempt = 0; outcome == CACHE_NOT_STORED && attempt < 16; attempt++)
-        outcome = cache_store(execution->session, op->key, attempt % 2 ? &create : extend, cas);
+        outcome = cache_store(execution->session, op->key, attempt % 2 ? &create : extend, stored);
     return outcome;
 }
 
 /* The stores that need more than one call of the cache. */
 static enum cache_result store_unusual(struct execution *execution, const struct operation *op,
-                                       const struct cache_store *store, struct result *result)
+                                       const struct cache_store *store, struct cache_stored *stored)
 {
     uint32_t options = op->request.options;
     enum cache_result outcome;
     if (options & OPTION_GIVEN_UP)
         outcome = CACHE_NO_MEMORY;
     else if (options & OPTION_VIVIFY && extends(store))
-        outcome = extend_or_create(execution, op, store, &result->cas);
+        outcome = extend_or_create(execution, op, store, stored);
     else
-        outcome = cache_store(execution->session, op->key, store, &result->cas);
+        outcome = cache_store(execution->session, op->key, store, stored);
 
     if (!store->value && options & OPTION_DROP_ON_FAILURE)
         cache_delete(execution->session, op->key, &(struct cache_delete){.uncounted = true});
-    struct cache_item item;
-    if (outcome == CACHE_OK && options & OPTION_WITH_SIZE && extends(store) &&
-        execution_peek(execution, op->key, &item))
-        result->length = item.length;
     return outcome;
 }
 
@@ -92,11 +89,12 @@ void mutation_store(struct execution *execution, const struct operation *op)
     if (options & OPTION_COMPARE)
         add_comparison(execution, request, &store);
 
-    struct result result = {.length = store.length};
-    enum cache_result outcome =
-        unlikely(!store.value || options & (OPTION_VIVIFY | OPTION_WITH_SIZE))
-            ? store_unusual(execution, op, &store, &result)
-            : cache_store(execution->session, op->key, &store, &result.cas);
+    struct cache_stored stored = {0};
+    enum cache_result outcome = unlikely(!store.value || options & OPTION_VIVIFY)
+                                    ? store_unusual(execution, op, &store, &stored)
+                                    : cache_store(execution->session, op->key, &store, &stored);
+    struct result result = {.length = outcome == CACHE_OK ? stored.length : store.length,
+                            .cas = stored.cas};
     if (unlikely(execution->watched & WATCH_MUTATIONS))
         watch_log_store(execution->config.watch, execution->job->client->id, op->key, &store,
                         outcome);
@@ -122,8 +120,8 @@ static enum cache_result empty_item(struct execution *execution, const struct op
         .compare = how->compare,
         .cas = how->cas,
     };
-    uint64_t cas;
-    enum cache_result outcome = cache_store(execution->session, op->key, &store, &cas);
+    struct cache_stored stored;
+    enum cache_result outcome = cache_store(execution->session, op->key, &store, &stored);
     return outcome == CACHE_NOT_STORED ? CACHE_NOT_FOUND : outcome;
 }
 
@@ -164,8 +162,9 @@ void mutation_arithmetic(struct execution *execution, const struct operation *op
         how.vivify_expires = expiry_from_exptime(execution, request->vivify_exptime);
     }
     if (how.touch)
-        how.expires = previous.missing ? how.vivify_expires
-                                       : expiry_from_exptime(execution, request->exptime);
+        how.expires = expiry_from_exptime(execution, request->exptime);
+    if (how.touch && !previous.missing)
+        how.vivify_expires = how.expires;
 
     struct cache_item item;
     struct result result = {.created = previous.missing};

@@ -58,15 +58,12 @@ static void add_pinned_value(struct execution *execution, const char *at,
  * which case the read has to be repeated. */
 static bool skip_value(struct execution *execution, struct cache_read *read)
 {
-    if (!read->pin.item)
-        return cache_read_value(execution->session, read, NULL);
-    cache_unpin(execution->session, &read->pin);
-    return true;
+    return cache_read_value(execution->session, read, NULL);
 }
 
 static ALWAYS_INLINE char *reserve_hit(struct execution *execution, const struct cache_read *read)
 {
-    return execution_reserve(execution, read->pin.item ? 0 : read->item.length);
+    return execution_reserve(execution, read->copied);
 }
 
 /* Adds the value to a reply whose header ends at `out`. If a writer changed the item meanwhile, it
@@ -74,12 +71,11 @@ static ALWAYS_INLINE char *reserve_hit(struct execution *execution, const struct
 static ALWAYS_INLINE bool finish_hit(struct execution *execution, const struct operation *op,
                                      enum dialect dialect, struct cache_read *read, char *out)
 {
-    if (unlikely(read->pin.item))
-        add_pinned_value(execution, out, read);
-    else if (likely(cache_read_value(execution->session, read, out)))
-        out += read->item.length;
-    else
+    if (unlikely(!cache_read_value(execution->session, read, out)))
         return false;
+    out += read->copied;
+    if (unlikely(read->pin.body))
+        add_pinned_value(execution, out, read);
     execution_commit(execution, reply_after_value(out, &op->request, dialect));
     log_fetch(execution, op, &read->item);
     return true;
@@ -124,8 +120,9 @@ static __attribute__((noinline)) void get_locked(struct execution *execution,
     if (options & OPTION_RECACHE)
         fetch.win_before = expiry_from_exptime(execution, request->recache_exptime);
     if (fetch.touch)
-        fetch.expires = previous.missing ? fetch.vivify_expires
-                                         : expiry_from_exptime(execution, request->exptime);
+        fetch.expires = expiry_from_exptime(execution, request->exptime);
+    if (fetch.touch && !previous.missing)
+        fetch.vivify_expires = fetch.expires;
 
     struct cache_read read;
     if (cache_fetch(execution->session, op->key, &fetch, &read) != CACHE_OK) {

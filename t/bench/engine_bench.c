@@ -38,9 +38,9 @@ unsigned bench_batch(struct cache_session *session, const uint64_t *numbers, uin
     unsigned hits = 0;
     for (unsigned at = 0; at < BENCH_BATCH; at++) {
         if (stores >> at & 1) {
-            uint64_t cas;
+            struct cache_stored stored;
             struct cache_store store = {.value = value, .length = length};
-            if (cache_store(session, &keys[at], &store, &cas) != CACHE_OK)
+            if (cache_store(session, &keys[at], &store, &stored) != CACHE_OK)
                 errx(1, "a store was refused");
             continue;
         }

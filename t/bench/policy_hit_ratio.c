@@ -38,7 +38,8 @@ static void get(struct cache_session *session, const struct cache_key *key)
 static void play(struct run *run, uint64_t requests, unsigned get_percent)
 {
     for (uint64_t end = run->requests + requests; run->requests < end; run->requests += BATCH) {
-        uint64_t numbers[BATCH], cas;
+        uint64_t numbers[BATCH];
+        struct cache_stored stored;
         struct cache_key keys[BATCH];
         for (size_t i = 0; i < BATCH; i++) {
             numbers[i] = popularity_sample(&run->bench->popularity, &run->random);
@@ -50,7 +51,7 @@ static void play(struct run *run, uint64_t requests, unsigned get_percent)
             if (random_below(&run->random, 100) < get_percent)
                 get(run->session, &keys[i]);
             else
-                cache_store(run->session, &keys[i], &run->store, &cas);
+                cache_store(run->session, &keys[i], &run->store, &stored);
         }
         if (run->requests % UPKEEP_EVERY == 0) {
             clock_advance(&run->clock, (int64_t)UPKEEP_EVERY * NANOS_A_REQUEST);

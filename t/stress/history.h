@@ -51,6 +51,7 @@ struct event {
 
     enum cache_store_mode mode;
     bool compare, touch, vivify, may_win, invalidate, decrement;
+    uint64_t chosen_cas;  /* for a store or an invalidation; 0 leaves it to the cache */
     struct version given; /* `number` is the delta, and the initial value too */
 
     enum cache_result result;
@@ -61,6 +62,8 @@ struct event {
 /* history_model.c */
 
 uint64_t history_digest(const char *bytes, size_t length);
+/* Goes on with the digest of the bytes before these. */
+uint64_t history_digest_more(uint64_t digest, const char *bytes, size_t length);
 /* Applies an event to a key's state. Returns false if that state cannot have given its reply. */
 bool history_apply(const struct event *event, struct version *state);
 /* Whether the event changes no state that can give its reply. */

@@ -14,12 +14,17 @@ static uint64_t digest_shifted(uint64_t digest, uint32_t bytes)
 }
 
 /* The bytes are the caller's own copy, and ThreadSanitizer would spend most of a run here. */
-__attribute__((no_sanitize("thread"))) uint64_t history_digest(const char *bytes, size_t length)
+__attribute__((no_sanitize("thread"))) uint64_t
+history_digest_more(uint64_t digest, const char *bytes, size_t length)
 {
-    uint64_t digest = 0;
     for (size_t at = 0; at < length; at++)
         digest = digest * RADIX + (uint8_t)bytes[at];
     return digest;
+}
+
+uint64_t history_digest(const char *bytes, size_t length)
+{
+    return history_digest_more(0, bytes, length);
 }
 
 /* Compares a reply's item with the state, which learns its CAS number if that was unseen. */
@@ -35,8 +40,10 @@ static bool shows(const struct version *seen, struct version *state)
 static bool apply_read(const struct event *event, struct version *state)
 {
     bool created = !state->present;
+    if (event->result == CACHE_NO_MEMORY)
+        return event->vivify || event->touch; /* either may need a new chunk */
     if (created && (!event->vivify || event->result != CACHE_OK))
-        return event->result == (event->vivify ? CACHE_NO_MEMORY : CACHE_NOT_FOUND);
+        return !event->vivify && event->result == CACHE_NOT_FOUND;
     if (created || event->touch)
         state->expires = event->given.expires;
     state->present = true;
@@ -100,17 +107,21 @@ static bool apply_store(const struct event *event, struct version *state)
         *state = event->given;
     state->present = true;
     state->cas = event->seen.cas;
-    return true;
+    return !event->chosen_cas || event->seen.cas == event->chosen_cas;
 }
 
 static bool apply_delete(const struct event *event, struct version *state)
 {
+    if (event->result == CACHE_NO_MEMORY) {
+        *state = (struct version){0};
+        return event->invalidate;
+    }
     if (!state->present)
         return event->result == CACHE_NOT_FOUND;
     if (event->compare && event->given.cas != state->cas)
         return event->result == CACHE_EXISTS;
     if (event->invalidate) {
-        state->cas = CAS_UNSEEN;
+        state->cas = event->chosen_cas ? event->chosen_cas : CAS_UNSEEN;
         state->marks = CACHE_MARK_STALE;
         state->expires = event->touch ? event->given.expires : state->expires;
     } else {
@@ -180,6 +191,6 @@ bool history_apply(const struct event *event, struct version *state)
 bool history_only_reads(const struct event *event)
 {
     if (event->result != CACHE_OK)
-        return !is_plain_set(event);
+        return !is_plain_set(event) && !(event->invalidate && event->result == CACHE_NO_MEMORY);
     return event->kind == EVENT_READ && !event->touch && !event->won;
 }

@@ -114,6 +114,7 @@ static struct event *draw_event(struct recorder *recorder, enum event_kind kind,
 {
     struct event *event = recorder_new_event(kind, key);
     event->given.expires = pick(recorder, 4) ? CACHE_NEVER : cache_now(cache) + pick(recorder, 3);
+    event->chosen_cas = pick(recorder, 8) ? 0 : random_next(&recorder->random) | 1;
     event->given.cas = load_relaxed(&cas_hints[key % CAS_HINTS]);
     return event;
 }
@@ -130,26 +131,26 @@ static void read_pinned_value(struct recorder *recorder)
     struct event *event = recorder->pinned;
     if (!event)
         return;
-    cache_pin_read(recorder->session, &recorder->pin, recorder->value, event->seen.length);
-    event->seen.digest = history_digest(recorder->value, event->seen.length);
+    uint32_t rest = recorder->pin.remaining;
+    cache_pin_read(recorder->session, &recorder->pin, recorder->value, rest);
+    event->seen.digest = history_digest_more(event->seen.digest, recorder->value, rest);
     cache_unpin(recorder->session, &recorder->pin);
     recorder->pinned = NULL;
 }
 
-static bool take_hit(struct recorder *recorder, struct event *event, const struct cache_read *read)
+static bool take_hit(struct recorder *recorder, struct event *event, struct cache_read *read)
 {
-    if (!read->pin.item && !cache_read_value(recorder->session, read, recorder->value))
+    if (!cache_read_value(recorder->session, read, recorder->value))
         return false;
     if (read->item.length > HISTORY_VALUE_MAX)
         ck_abort_msg("a value is longer than any that was stored");
     see_item(event, &read->item);
     event->won = read->won;
-    if (read->pin.item) {
+    event->seen.digest = history_digest(recorder->value, read->copied);
+    if (read->pin.body) {
         read_pinned_value(recorder);
         recorder->pin = read->pin;
         recorder->pinned = event;
-    } else {
-        event->seen.digest = history_digest(recorder->value, read->item.length);
     }
     return true;
 }
@@ -194,6 +195,24 @@ static void make_number(struct recorder *recorder, struct version *given)
     memset(recorder->value + digits, ' ', given->length - digits);
 }
 
+/* Sends the store's value in random steps. If memory runs out, the store is left to copy it. */
+static void upload_value(struct recorder *recorder, const struct cache_key *key,
+                         struct cache_store *store, struct cache_upload *upload)
+{
+    cache_upload_begin(upload, key->length, store->length);
+    while (upload->received < store->length) {
+        size_t bytes = 1 + pick(recorder, store->length - upload->received);
+        if (!cache_upload_reserve(recorder->session, upload, bytes)) {
+            cache_upload_end(recorder->session, upload);
+            return;
+        }
+        cache_upload_write(recorder->session, upload, store->value + upload->received, bytes);
+        dawdle(recorder);
+    }
+    store->value = NULL;
+    store->upload = upload;
+}
+
 static void call_set(struct recorder *recorder, struct event *event, const struct cache_key *key)
 {
     struct version *given = &event->given;
@@ -211,8 +230,16 @@ static void call_set(struct recorder *recorder, struct event *event, const struc
                                 .expires = given->expires,
                                 .mode = event->mode,
                                 .compare = event->compare,
+                                .new_cas = {event->chosen_cas, event->chosen_cas},
                                 .cas = given->cas};
-    event->result = cache_store(recorder->session, key, &store, &event->seen.cas);
+    struct cache_upload upload;
+    if (store.length >= CACHE_UPLOAD_MIN && store.length <= HISTORY_VALUE_MAX && pick(recorder, 2))
+        upload_value(recorder, key, &store, &upload);
+    struct cache_stored stored;
+    event->result = cache_store(recorder->session, key, &store, &stored);
+    event->seen.cas = stored.cas;
+    if (store.upload)
+        cache_upload_end(recorder->session, &upload);
 }
 
 static void call_store(struct recorder *recorder, struct event *event, const struct cache_key *key)
@@ -233,7 +260,8 @@ static void call_delete(struct recorder *recorder, struct event *event, const st
                                .cas = event->given.cas,
                                .invalidate = event->invalidate,
                                .touch = event->touch,
-                               .expires = event->given.expires};
+                               .expires = event->given.expires,
+                               .new_cas = {event->chosen_cas, event->chosen_cas}};
     event->result = cache_delete(recorder->session, key, &how);
 }
 

@@ -12,7 +12,7 @@ struct recorder {
     struct event *eviction; /* the latest that it has caused */
     struct cache_pin pin;   /* of an earlier read, whose value is copied only later */
     struct event *pinned;
-    char value[CACHE_COPY_MAX];
+    char value[HISTORY_VALUE_MAX + 1];
 };
 
 /* Starts a history, and returns the array, of `capacity` events, for the caller to free. */

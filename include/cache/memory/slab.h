@@ -1,6 +1,13 @@
-/* Size classes, their pages and their chunks. At any moment a chunk is in exactly one of four
- * states: free on its page, free in a magazine, taken by a thread that has yet to store or free it,
- * or part of an item. */
+/* Size classes, their pages and their chunks. There are three kinds of class, in this order of ids:
+ *
+ *   - A *small* class holds whole items, up to its chunk size.
+ *   - A *large* class holds the items whose values lie within one doubling, such as 8 to 16 KB. Its
+ * own chunks have only their heads; the rest of each value is in pieces.
+ *   - A *piece* class holds pieces of one size, for all large classes. It has no policy: a piece
+ * goes with its item.
+ *
+ * At any moment a chunk is in exactly one of four states: free on its page, free in a magazine,
+ * taken by a thread that has yet to store or free it, or in use. */
 #pragma once
 
 #include "base/spinlock.h"
@@ -8,11 +15,13 @@
 #include "cache/memory/pool.h"
 
 enum {
-    SLAB_BATCH_MAX = POLICY_BATCH_MAX
+    SLAB_BATCH_MAX = POLICY_BATCH_MAX,
+    HEAD_SIZE = 512, /* a chunk of a large class */
 };
 
 struct slab_class {
-    struct policy *policy;
+    struct policy *policy; /* NULL in a piece class */
+    struct nodes *nodes;
     uint32_t chunk_size;
     uint32_t chunks_per_page;
     unsigned id;
@@ -34,10 +43,12 @@ struct slab_class {
 
 struct slabs {
     struct pool *pool;
-    struct slab_class *classes; /* by id; the last one is the chained class */
-    unsigned chained;           /* its id */
+    struct slab_class *classes; /* by id, from 1 */
+    unsigned last_small;
+    unsigned last_large; /* and so the last that has items */
+    unsigned last_piece;
     unsigned threads;
-    uint32_t largest_plain;
+
     uint8_t class_by_size[CHUNK_SIZE_MAX / CHUNK_ALIGNMENT + 1];
 
     _Alignas(CACHE_LINE) _Atomic unsigned surplus_classes; /* how many have has_surplus set */
@@ -51,12 +62,36 @@ struct page_snapshot {
     uint64_t used[PAGE_GROUPS_MAX];
 };
 
-static inline struct slab_class *slabs_class_for(const struct slabs *slabs, uint64_t item_size)
+static inline bool slabs_is_large(const struct slabs *slabs, const struct slab_class *class)
 {
-    if (item_size > slabs->largest_plain)
-        return &slabs->classes[slabs->chained];
+    return class->id > slabs->last_small && class->id <= slabs->last_large;
+}
+
+/* For an item of up to CHUNK_SIZE_MAX bytes. */
+static inline struct slab_class *slabs_small_class(const struct slabs *slabs, uint32_t item_size)
+{
     size_t units = (item_size + CHUNK_ALIGNMENT - 1) / CHUNK_ALIGNMENT;
     return &slabs->classes[slabs->class_by_size[units]];
+}
+
+/* How many doublings a value of this length lies above the first large class, which ends at 8 KB.
+ */
+static inline unsigned slabs_doublings(uint32_t value_length)
+{
+    uint32_t units = (MAX_OF(value_length, 1) - 1) / CHUNK_SIZE_MAX;
+    return 31 - __builtin_clz(units | 1);
+}
+
+static inline struct slab_class *slabs_large_class(const struct slabs *slabs, uint32_t value_length)
+{
+    return &slabs->classes[MIN_OF(slabs->last_small + 1 + slabs_doublings(value_length),
+                                  slabs->last_large)];
+}
+
+/* `size` is a power of two, from PIECE_SIZE_MIN to the size of a page. */
+static inline struct slab_class *slabs_piece_class(const struct slabs *slabs, uint32_t size)
+{
+    return &slabs->classes[slabs->last_large + 1 + __builtin_ctz(size / PIECE_SIZE_MIN)];
 }
 
 /* Adds a page, unless that would leave the budget less room than `keep`. */
@@ -85,4 +120,4 @@ void slab_cancel_drain(struct slabs *slabs, struct slab_class *class, page_id pa
 void slab_finish_drain(struct slabs *slabs, struct slab_class *class, page_id page);
 
 /* Frees the oldest retired groups, as far as the policy has let go of them. Returns how many. */
-unsigned slab_free_retired(struct slabs *slabs, struct slab_class *class);
+unsigned slab_free_retired(struct slab_class *class);

@@ -1,94 +1,90 @@
-/* An item that is yet to be stored, and how it is written into its chunks. */
+/* An item that is yet to be stored, and how it is written into its memory. */
 #pragma once
 
-#include "cache/table/chain.h"
+#include "cache/ops/handle.h"
+#include "cache/table/entry.h"
 
-enum part_source {
-    PART_BYTES,
-    PART_OLD_VALUE,
-    PART_SPACES,
-};
-
+/* Some of a value: `length` bytes, of which the first `direct` are at `bytes`. The rest is in
+ * `body`, or without one is spaces. */
 struct part {
     const char *bytes;
+    uint32_t direct;
     uint32_t length;
-    enum part_source source;
+    piece_id body;
+    bool is_old_value; /* it points into the key's item, and so is valid only under the lock */
 };
 
 /* The item to store. Its value is its two parts in a row. */
 struct draft {
     struct part parts[2];
+    struct cache_upload
+        *upload; /* if set, it is the whole value, and the item may take its body over */
     uint32_t flags;
     cache_time expires;
+    struct cache_new_cas new_cas;
+    uint64_t sequence; /* 0: the next one */
     uint8_t marks;
+    uint8_t fields; /* enum item_field: those that it must have even if it does not need them yet */
     bool needs_old; /* it could not be stored if the old item were evicted meanwhile */
+    bool from_old;  /* its value follows from the old item's */
 };
 
-/* Where the bytes of a PART_OLD_VALUE are: in the chain that is pinned, or else in the copy. */
-struct old_value {
-    const struct table *table;
-    struct cache_pin *pin;
-    const char *copy;
-};
+static inline struct part part_of_bytes(const char *bytes, uint32_t length)
+{
+    return (struct part){.bytes = bytes, .direct = length, .length = length};
+}
+
+static inline struct part part_of_upload(const struct cache_upload *upload)
+{
+    return (struct part){upload->start, upload->start_length, upload->length, upload->cursor.body,
+                         false};
+}
+
+static inline struct part part_of_entry(const struct entry *entry)
+{
+    struct item_body body = entry_body(entry);
+    return (struct part){entry_value(entry), entry->item->short_length, body.value_length,
+                         body.first, true};
+}
 
 static inline uint32_t draft_length(const struct draft *draft)
 {
     return draft->parts[0].length + draft->parts[1].length;
 }
 
-static inline bool draft_uses_old_value(const struct draft *draft)
+/* The fields that it has as a small item. */
+static ALWAYS_INLINE uint8_t draft_fields(const struct draft *draft)
 {
-    return draft->parts[0].source == PART_OLD_VALUE || draft->parts[1].source == PART_OLD_VALUE;
+    return draft->fields | (draft->expires ? ITEM_EXPIRES : 0) | (draft->flags ? ITEM_FLAGS : 0) |
+           (draft->new_cas.given ? ITEM_CAS : 0);
 }
 
-/* Writes `length` bytes of a part, from `offset` on. The calls for one part come in order. */
-static ALWAYS_INLINE void draft_write_part(const struct part *part, const struct old_value *old,
-                                           uint32_t offset, char *out, uint32_t length)
+static inline void draft_write_key(const struct cache_key *key, struct item *item)
 {
-    assert(offset + length <= part->length);
-    if (likely(part->source == PART_BYTES))
-        memcpy(out, part->bytes + offset, length);
-    else if (part->source == PART_SPACES)
-        memset(out, ' ', length);
-    else if (old->pin->item)
-        chain_read(old->table, old->pin, out, length);
-    else
-        memcpy(out, old->copy + offset, length);
+    item->key_length = key->length;
+    memcpy(item + 1, key->bytes, key->length);
 }
 
-static inline void draft_write_key(const struct cache_key *key, char *chunk)
+/* Writes the header and the fields, but for ITEM_BODY. The key must be in the chunk. Returns where
+ * the value goes. */
+static ALWAYS_INLINE char *draft_write_header(const struct draft *draft, struct item *item,
+                                              uint8_t fields, uint64_t sequence,
+                                              uint32_t short_length)
 {
-    ((struct item *)chunk)->key_length = key->length;
-    memcpy(chunk + sizeof(struct item), key->bytes, key->length);
-}
-
-/* This and the next need the key to be in the chunk. */
-static ALWAYS_INLINE void draft_write_header(const struct draft *draft, struct item *item,
-                                             uint64_t cas)
-{
-    item->cas = cas;
-    item->expires = draft->expires;
-    item->short_length = draft_length(draft);
-    item->bits = draft->marks | (draft->flags ? ITEM_HAS_FLAGS : 0);
-    if (draft->flags)
-        memcpy((char *)(item + 1) + item->key_length, &draft->flags, sizeof draft->flags);
-}
-
-/* Writes the header and the value of an item that is one chunk. */
-static ALWAYS_INLINE void draft_write_plain(const struct draft *draft, const struct old_value *old,
-                                            struct item *item, uint64_t cas)
-{
-    draft_write_header(draft, item, cas);
+    uint64_t cas = draft->new_cas.given ? draft->new_cas.value : sequence;
+    item->sequence = sequence;
+    item->short_length = short_length;
+    item->bits = draft->marks | fields;
+    if (fields) {
+        item_set(item, ITEM_EXPIRES, &draft->expires, sizeof draft->expires);
+        item_set(item, ITEM_FLAGS, &draft->flags, sizeof draft->flags);
+        item_set(item, ITEM_CAS, &cas, sizeof cas);
+    }
     race_point();
-    const struct part *parts = draft->parts;
-    char *value = (char *)item + item_value_offset(item);
-    if (parts[0].length)
-        draft_write_part(&parts[0], old, 0, value, parts[0].length);
-    if (unlikely(parts[1].length))
-        draft_write_part(&parts[1], old, 0, value + parts[0].length, parts[1].length);
+    return (char *)item + item_field_offset(item, ITEM_VALUE);
 }
 
-/* Writes the key and the value into a new chain. The header has to wait until the chain is stored,
- * since only then is its CAS number known. */
-void draft_write_chain(const struct draft *draft, const struct old_value *old,
-                       const struct cache_key *key, node_id head);
+/* Copies the whole value of two parts, to one place or into an upload that has room for it. */
+void draft_copy_value(const struct pool *pool, const struct part *parts, char *out);
+void draft_fill_upload(const struct cache_session *handle, const struct part *parts,
+                       struct cache_upload *upload);

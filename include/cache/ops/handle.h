@@ -10,6 +10,7 @@ struct cache_session {
     struct crawler *crawler;
     struct wakeup *upkeep;
     uint32_t max_value;
+    uint8_t fields; /* enum item_field: those that every item gets, needed or not */
     /* A value that was read under a lock waits here for the caller. */
     _Alignas(CACHE_LINE) char scratch[CACHE_COPY_MAX];
 };

@@ -23,3 +23,12 @@ enum put_result {
 };
 
 enum put_result put_draft(struct writer *writer, const struct draft *draft);
+
+/* Gives the key's item these fields (enum item_field), and changes nothing that a client can see.
+ * If it lacks one it is stored anew, which may need a larger chunk; the results are those of
+ * put_draft(). */
+enum put_result put_add_fields(struct writer *writer, uint8_t fields);
+
+/* The class in which an item would be. */
+struct slab_class *put_class_for(const struct slabs *slabs, uint32_t key_length, uint8_t fields,
+                                 uint32_t value_length);

@@ -13,14 +13,12 @@ struct writer {
     struct entry entry;      /* the live item, if there is one; after put_draft(), the new one */
     enum entry_state before; /* of an item that was there, but had to be reclaimed */
 
-    node_id garbage; /* a chain to free; that takes long, so it waits until the lock is released */
-
-    /* What put_draft() keeps from one attempt to the next. */
-    node_id allocated; /* a chunk, or a filled chain, that it got while the lock was released */
-    struct slab_class *allocated_class;
-    uint64_t
-        allocated_from_cas; /* the CAS number of the item that the chain's value was made from */
-    struct cache_pin pin;   /* keeps the old item from being evicted meanwhile */
+    /* What put_draft() has got while the lock was released, and keeps for its next attempt. */
+    node_id chunk;
+    struct slab_class *chunk_class;
+    bool has_value;           /* whether `value` is a finished upload */
+    uint64_t value_made_from; /* the sequence number of the item that it follows from, or 0 */
+    struct cache_upload value;
 };
 
 void writer_begin(struct writer *writer, struct cache_session *handle, const struct cache_key *key);
@@ -30,15 +28,28 @@ void writer_end(struct writer *writer);
 void writer_unlock(struct writer *writer);
 void writer_lock(struct writer *writer);
 
-/* Returns a CAS number above the item's. Returns 0 if it had to look the key up anew: the caller
- * must then decide again what to do. */
-uint64_t writer_take_cas(struct writer *writer);
+/* Returns a sequence number above all that the key has had. Returns 0 if it had to look the key up
+ * anew: the caller must then decide again what to do. */
+uint64_t writer_take_sequence(struct writer *writer);
 
-/* These two need an item. The first changes it in place. */
-void writer_amend(struct writer *writer, uint64_t cas, cache_time expires, uint8_t marks);
+/* A change of an item that leaves its value alone. */
+struct amendment {
+    uint64_t sequence; /* 0: it keeps its sequence and CAS numbers */
+    struct cache_new_cas new_cas;
+    cache_time expires;
+    uint8_t marks;
+};
+
+/* The fields that an item must have for it; put_add_fields() provides them. */
+static inline uint8_t amendment_fields(const struct amendment *change)
+{
+    return (change->expires ? ITEM_EXPIRES : 0) | (change->new_cas.given ? ITEM_CAS : 0);
+}
+
+/* These two need an item. */
+void writer_amend(struct writer *writer, const struct amendment *change);
 void writer_remove(struct writer *writer);
 
-/* Frees an item that has been unlinked and claimed. */
-void writer_free_item(struct writer *writer, const struct entry *entry);
-/* Gives back `allocated`, if it is set. Not under the lock. */
-void writer_free_allocated(struct writer *writer);
+/* Give back `chunk` and `value`, if they are set. */
+void writer_free_chunk(struct writer *writer);
+void writer_free_value(struct writer *writer);

@@ -9,8 +9,8 @@ struct evictor {
     void *context;
 };
 
-/* Frees the chunks of up to `wanted` victims into the session's magazine, and returns how many
- * victims those were. A victim that is pinned, or has been idle for fewer than `min_idle` ticks,
- * goes back to the policy. The caller holds no shard's lock. */
+/* Frees up to `wanted` victims, or one of a large class, into the session's magazines, and returns
+ * how many victims those were. A victim that is pinned, or has been idle for fewer than `min_idle`
+ * ticks, goes back to the policy. The caller holds no shard's lock. */
 size_t evictor_run(const struct evictor *evictor, struct session *session, struct slab_class *class,
                    size_t wanted, uint32_t min_idle);

@@ -1,7 +1,5 @@
-/* Frees a page by moving its items to other chunks of their class. What must go to make room for
- * them is the policy's choice, so a hot item does not die of the page that it happened to be on.
- * Each item moves under its own shard's lock, and any number of threads may each be emptying a
- * page. */
+/* Takes pages away from classes. What must go to make room for a page's items is the policy's
+ * choice, so a hot item does not die of the page that it happened to be on. */
 #pragma once
 
 #include "base/wakeup.h"

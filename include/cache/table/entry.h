@@ -3,9 +3,10 @@
  * A delete and an eviction can want the same item at the same time, and its chunk must be freed
  * exactly once. So removal has two steps, which may fall to two threads:
  *
- *   - Whoever holds the shard's lock and finds the item in the index unlinks it.
- *   - Whoever gets its node from the policy, by entry_claim() or as a victim, owns its chunks. The
- *     policy gives a node to one caller only. That caller frees the chunks, but not before it has
+ *   - Whoever holds the shard's lock and finds the item in the index unlinks it, and lets go of its
+ * body.
+ *   - Whoever gets its node from the policy, by entry_claim() or as a victim, owns its chunk. The
+ *     policy gives a node to one caller only. That caller frees the chunk, but not before it has
  *     made sure, under the lock, that the item is unlinked. */
 #pragma once
 
@@ -28,19 +29,45 @@ struct entry {
     struct probe probe;
 };
 
-static ALWAYS_INLINE enum entry_state item_state(const struct item *item, uint64_t flush_cas,
-                                                 cache_time now)
+static ALWAYS_INLINE enum entry_state item_state(uint64_t sequence, cache_time expires,
+                                                 uint64_t flush_sequence, cache_time now)
 {
-    if (item->cas < flush_cas)
+    if (sequence < flush_sequence)
         return ENTRY_FLUSHED;
     /* CACHE_NEVER wraps around to the greatest time. */
-    return item->expires - 1 < now ? ENTRY_EXPIRED : ENTRY_LIVE;
+    return expires - 1 < now ? ENTRY_EXPIRED : ENTRY_LIVE;
+}
+
+static inline cache_time entry_expires(const struct entry *entry)
+{
+    return item_expires(entry->item, (const char *)entry->item);
+}
+
+static inline uint32_t entry_flags(const struct entry *entry)
+{
+    return item_flags(entry->item, (const char *)entry->item);
+}
+
+static inline uint64_t entry_cas(const struct entry *entry)
+{
+    return item_cas(entry->item, (const char *)entry->item);
+}
+
+static inline struct item_body entry_body(const struct entry *entry)
+{
+    return item_body(entry->item, (const char *)entry->item);
+}
+
+/* The part of the value that is in the chunk: item->short_length bytes. */
+static inline const char *entry_value(const struct entry *entry)
+{
+    return (const char *)entry->item + item_field_offset(entry->item, ITEM_VALUE);
 }
 
 static inline enum entry_state entry_state(const struct session *session, const struct entry *entry)
 {
-    return item_state(entry->item, load_relaxed(&session->flush_seen),
-                      timeline_now(&session->table->time));
+    return item_state(entry->item->sequence, entry_expires(entry),
+                      load_relaxed(&session->flush_seen), timeline_now(&session->table->time));
 }
 
 static ALWAYS_INLINE void entry_set_node(const struct table *table, struct entry *entry,
@@ -52,15 +79,14 @@ static ALWAYS_INLINE void entry_set_node(const struct table *table, struct entry
     entry->class = &table->slabs.classes[location.class_id];
 }
 
-static inline uint32_t entry_length(const struct table *table, const struct entry *entry)
+static inline uint32_t entry_length(const struct entry *entry)
 {
-    return table_is_chained(table, entry->class->id) ? link_trailer((char *)entry->item)->length
-                                                     : entry->item->short_length;
+    return entry_body(entry).value_length;
 }
 
-static inline uint32_t entry_size(const struct table *table, const struct entry *entry)
+static inline uint32_t entry_size(const struct entry *entry)
 {
-    return item_value_offset(entry->item) + entry_length(table, entry);
+    return item_field_offset(entry->item, ITEM_VALUE) + entry_length(entry);
 }
 
 static inline void entry_lock(struct session *session, uint64_t hash)
@@ -110,13 +136,15 @@ void entry_unlink(struct session *session, const struct entry *entry);
 /* Unlinks an expired or flushed item, and counts it. */
 void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter);
 
-/* Returns true if the caller now owns the item's chunks. */
+/* Returns true if the caller now owns the item's chunk. */
 static inline bool entry_claim(const struct entry *entry)
 {
     assert(entry->node != NODE_NONE);
     return entry->class->policy->type->remove(entry->class->policy, entry->node);
 }
 
-/* Frees an unlinked item that the caller owns; a pinned chain goes with its last pin. Long chains
- * take time: call it without the lock. */
-void entry_free(struct session *session, struct slab_class *class, node_id node);
+/* Frees the chunk of an unlinked item that the caller owns. */
+static inline void entry_free(struct session *session, struct slab_class *class, node_id node)
+{
+    magazine_put(session_magazine(session, class), &session->table->slabs, class, &node, 1);
+}

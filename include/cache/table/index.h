@@ -18,6 +18,9 @@ struct shard {
     _Atomic uint32_t version; /* odd while a bucket or an item of the shard is changing */
     _Atomic uint32_t rows;
     _Atomic uint32_t count;
+    /* The shard's block of sequence numbers, under its lock. A key stays in its shard, so its
+     * numbers only rise. */
+    uint64_t next_sequence, end_sequence;
 };
 
 struct index {

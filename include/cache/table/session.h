@@ -13,6 +13,7 @@ struct session_class {
      * may be negative, since one session removes what another stored. */
     _Atomic int64_t items;
     _Atomic int64_t bytes;
+    _Atomic int64_t body_bytes;     /* likewise, but flushed items count until they are reclaimed */
     _Atomic uint32_t last_store;    /* a stamp (see timeline.h) */
     _Atomic uint32_t last_eviction; /* likewise */
     _Atomic uint32_t victim_idle;   /* how long that victim had been idle, in ticks */
@@ -22,9 +23,11 @@ struct session_class {
 struct session {
     struct table *table;
     struct session_class *classes; /* by id */
-    uint64_t next_cas, end_cas;    /* a block of numbers that is this session's alone */
     _Atomic uint64_t
-        flush_seen; /* the timeline's flush_cas when the session last took a shard's lock */
+        flush_seen; /* the timeline's flush_sequence when the session last took a shard's lock */
+    /* Of bodies that this session was the first to pin or began to upload, less those that it was
+     * the last to let go. */
+    _Atomic int64_t pinned_bytes;
     uint64_t random;
 };
 
@@ -46,18 +49,21 @@ static inline struct magazine *session_magazine(struct session *session,
     return &session->classes[class->id].magazine;
 }
 
-void session_take_cas_block(struct session *session);
-void session_forget_flushed(struct session *session, uint64_t flush_cas);
+/* Empties the session's magazine of the class, and for a large class also those of the pieces, so
+ * that what it has freed there can be taken by others. */
+void session_return_chunks(struct session *session, struct slab_class *class);
+
+void session_forget_flushed(struct session *session, uint64_t flush_sequence);
 
 /* Call it right after taking a shard's lock. A flush may come at any moment, and an operation that
  * saw it halfway would take one item for both live and gone. So all that is done under the lock
  * goes by the flushes seen here, and counts as having happened before any later one. */
 static inline void session_sync_flush(struct session *session)
 {
-    uint64_t flush_cas = load_relaxed(&session->table->time.flush_cas);
+    uint64_t flush_sequence = load_relaxed(&session->table->time.flush_sequence);
     race_point();
-    if (unlikely(flush_cas != load_relaxed(&session->flush_seen)))
-        session_forget_flushed(session, flush_cas);
+    if (unlikely(flush_sequence != load_relaxed(&session->flush_seen)))
+        session_forget_flushed(session, flush_sequence);
 }
 
 /* The rest concerns all sessions of a table. Any thread may call it. */
@@ -74,3 +80,11 @@ struct item_totals {
 };
 
 struct item_totals sessions_sum_items(const struct table *table, unsigned class_id);
+
+uint64_t sessions_sum_body_bytes(const struct table *table, unsigned class_id);
+
+/* The memory that a class takes: its pages, and the bodies of its items. */
+uint64_t sessions_sum_class_bytes(const struct table *table, const struct slab_class *class);
+
+/* The memory that cannot be freed or moved, because it is being sent or received. */
+int64_t sessions_sum_pinned(const struct table *table);

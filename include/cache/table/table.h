@@ -19,8 +19,6 @@ struct table {
     _Alignas(CACHE_LINE) struct budget budget;
     uint64_t overhead; /* as in cache_config */
 
-    _Alignas(CACHE_LINE) _Atomic int64_t pinned_bytes;
-
     _Alignas(CACHE_LINE) pthread_mutex_t sessions_lock; /* for adding one; none is ever removed */
     _Atomic unsigned session_count;
     struct session *sessions[CACHE_SESSIONS_MAX];
@@ -49,9 +47,4 @@ static inline unsigned table_session_count(const struct table *table)
 static inline _Atomic uint32_t *table_last_use(const struct table *table, node_id node)
 {
     return &pool_node(&table->pool, node)->last_use;
-}
-
-static inline bool table_is_chained(const struct table *table, unsigned class_id)
-{
-    return class_id == table->slabs.chained;
 }

@@ -1,7 +1,7 @@
-/* The cache's time, its flushes and its CAS numbers.
+/* The cache's time, its flushes and its sequence numbers.
  *
- * CAS numbers only rise, so a flush need not touch any item: it records the next number, and every
- * item with a lower one counts as gone. */
+ * Sequence numbers only rise, so a flush need not touch any item: it records the next number, and
+ * every item with a lower one counts as gone. */
 #pragma once
 
 #include "base/spinlock.h"
@@ -18,11 +18,14 @@ enum {
 struct timeline {
     /* Every operation reads these, and they rarely change. */
     _Atomic uint64_t ticks;
-    _Atomic uint64_t flush_cas; /* items with a lower CAS number are flushed */
+    _Atomic uint64_t flush_sequence; /* items with a lower number are flushed */
     const struct clock *clock;
 
-    _Alignas(CACHE_LINE) struct spinlock lock; /* for changing any member */
-    uint64_t next_cas;
+    _Alignas(CACHE_LINE) _Atomic uint64_t next_sequence;
+    _Atomic bool
+        flushing; /* a flush has taken its number, or is about to, and has not published it */
+
+    struct spinlock lock; /* for ticks and flushes */
     bool flush_waiting;
     _Atomic cache_time flush_time; /* of the latest flush, done or waiting */
 };
@@ -34,8 +37,9 @@ void timeline_init(struct timeline *time, const struct clock *clock);
 void timeline_tick(struct timeline *time);
 void timeline_flush(struct timeline *time, cache_time when);
 
-/* Returns the first of `count` new CAS numbers. No flush falls among them. */
-uint64_t timeline_take_cas(struct timeline *time, uint64_t count);
+/* Returns the first of `count` new sequence numbers. No flush falls among them, and every flush
+ * below them has been published. */
+uint64_t timeline_take_sequences(struct timeline *time, uint64_t count);
 
 static inline uint64_t timeline_ticks(const struct timeline *time)
 {

@@ -3,7 +3,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "cache/memory/link.h"
 #include "cache/memory/poison.h"
 
 static uint32_t align_down(uint64_t size)
@@ -16,35 +15,62 @@ static uint32_t smallest_chunk(const struct cache_config *config, size_t header_
     if (!config->min_space)
         return config->growth_factor < 2 ? CHUNK_SIZE_MIN : CACHE_LINE;
     uint64_t size = header_size + config->min_space + CHUNK_ALIGNMENT - 1;
-    return align_down(MAX_OF(MIN_OF(size, LINK_SIZE), CHUNK_SIZE_MIN));
+    return align_down(MAX_OF(MIN_OF(size, CHUNK_SIZE_MAX), CHUNK_SIZE_MIN));
 }
 
-/* Plain classes end where the next step would waste as much as a chain's last link can, or where a
- * page would hold fewer than four chunks. Returns their number, or 0 if they are too many. */
-static unsigned plan_sizes(uint32_t size, double factor, uint32_t page_size, uint32_t *sizes)
+/* Lists the sizes of the small classes. Returns their number, or 0 if they are more than `most`. */
+static unsigned plan_small_sizes(uint32_t size, double factor, uint32_t page_size, unsigned most,
+                                 uint32_t *sizes)
 {
-    for (unsigned count = 1; count < CACHE_CLASSES_MAX - 1; count++) {
+    for (unsigned count = 1; count <= most; count++) {
         /* What would be left over at the page's end is shared out among its chunks. */
         size = align_down(page_size / (page_size / size));
         sizes[count] = size;
-        if (size * (factor - 1) >= LINK_SIZE)
+        if (size == CHUNK_SIZE_MAX)
             return count;
-        size = MAX_OF(align_down((uint64_t)(size * factor)), size + CHUNK_ALIGNMENT);
-        if (size > page_size / 4)
-            return count;
+        double next = MIN_OF(size * factor, CHUNK_SIZE_MAX);
+        size = MAX_OF(align_down((uint64_t)next), size + CHUNK_ALIGNMENT);
     }
     return 0;
+}
+
+/* Numbers the classes, and lists their chunk sizes by id. */
+static void plan_classes(struct slabs *slabs, const struct cache_config *config, size_t header_size,
+                         uint32_t *sizes)
+{
+    uint32_t page_size = pool_page_size(slabs->pool);
+    unsigned large = slabs_doublings(config->max_value) + 1;
+    unsigned pieces = __builtin_ctz(page_size / PIECE_SIZE_MIN) + 1;
+    unsigned most = CACHE_CLASSES_MAX - 1 - large - pieces;
+    uint32_t smallest = smallest_chunk(config, header_size);
+    double factor = config->growth_factor;
+    while (!(slabs->last_small = plan_small_sizes(smallest, factor, page_size, most, sizes)))
+        factor += 0.001;
+    slabs->last_large = slabs->last_small + large;
+    slabs->last_piece = slabs->last_large + pieces;
+    for (unsigned at = 0; at < large; at++)
+        sizes[slabs->last_small + 1 + at] = HEAD_SIZE;
+    for (unsigned at = 0; at < pieces; at++)
+        sizes[slabs->last_large + 1 + at] = PIECE_SIZE_MIN << at;
+}
+
+/* The least memory that an item of the class takes, near enough. */
+static uint64_t least_item_size(const struct slabs *slabs, const struct slab_class *class)
+{
+    if (!slabs_is_large(slabs, class))
+        return class->chunk_size;
+    return (uint64_t)CHUNK_SIZE_MAX << (class->id - slabs->last_small - 1);
 }
 
 static bool create_policy(struct slabs *slabs, struct slab_class *class,
                           const struct cache_config *config)
 {
     struct policy_config policy = {
-        .nodes = slabs->pool->nodes.base,
+        .nodes = slabs->pool->items.array.base,
         .instance = class->id,
         .sibling = class->id > 1 ? slabs->classes[1].policy : NULL,
-        .max_items = config->limit / class->chunk_size,
-        .max_items_total = config->limit / MIN_OF(slabs->classes[1].chunk_size, LINK_SIZE),
+        .max_items = config->limit / least_item_size(slabs, class),
+        .max_items_total = config->limit / slabs->classes[1].chunk_size,
         .threads = slabs->threads,
         .clock_max = config->clock_max,
         .budget = slabs->pool->budget,
@@ -57,33 +83,28 @@ bool classes_create(struct slabs *slabs, struct pool *pool, const struct cache_c
                     size_t header_size)
 {
     uint32_t sizes[CACHE_CLASSES_MAX];
-    uint32_t page_size = pool_page_size(pool);
-    double factor = config->growth_factor;
-    unsigned plain;
-    while (!(plain = plan_sizes(smallest_chunk(config, header_size), factor, page_size, sizes)))
-        factor += 0.001;
-    sizes[plain + 1] = LINK_SIZE;
+    slabs->pool = pool;
+    slabs->threads = config->threads;
+    plan_classes(slabs, config, header_size, sizes);
 
-    size_t bytes = (plain + 2) * sizeof *slabs->classes;
+    size_t bytes = (slabs->last_piece + 1) * sizeof *slabs->classes;
     slabs->classes = aligned_alloc(CACHE_LINE, bytes);
     if (!slabs->classes)
         return false;
     memset(slabs->classes, 0, bytes);
-    slabs->pool = pool;
-    slabs->chained = plain + 1;
-    slabs->threads = config->threads;
-    slabs->largest_plain = sizes[plain];
-    for (unsigned units = 0, id = 1; units * CHUNK_ALIGNMENT <= sizes[plain]; units++) {
+    for (unsigned units = 0, id = 1; units * CHUNK_ALIGNMENT <= CHUNK_SIZE_MAX; units++) {
         id += units * CHUNK_ALIGNMENT > sizes[id];
         slabs->class_by_size[units] = id;
     }
-    for (unsigned id = 1; id <= slabs->chained; id++) {
+    for (unsigned id = 1; id <= slabs->last_piece; id++) {
         struct slab_class *class = &slabs->classes[id];
+        bool has_items = id <= slabs->last_large;
         class->id = id;
+        class->nodes = has_items ? &pool->items : &pool->pieces;
         class->chunk_size = sizes[id];
-        class->chunks_per_page = page_size / sizes[id];
+        class->chunks_per_page = pool_page_size(pool) / sizes[id];
         store_relaxed(&class->batch, 1);
-        if (!create_policy(slabs, class, config))
+        if (has_items && !create_policy(slabs, class, config))
             return false;
     }
     return true;
@@ -93,7 +114,7 @@ void classes_destroy(struct slabs *slabs)
 {
     if (!slabs->classes)
         return;
-    for (unsigned id = slabs->chained; id; id--) {
+    for (unsigned id = slabs->last_piece; id; id--) {
         struct slab_class *class = &slabs->classes[id];
         if (class->policy)
             class->policy->type->destroy(class->policy);

@@ -16,14 +16,14 @@ node_id magazine_take(struct magazine *magazine, struct slabs *slabs, struct sla
         count = slab_take_chunks(slabs, class, magazine->free, load_relaxed(&class->batch));
     node_id node = count ? magazine->free[--count] : NODE_NONE;
     store_relaxed(&magazine->free_count, count);
-    if (count && class->id != slabs->chained) {
-        const char *next = pool_chunk(slabs->pool, magazine->free[count - 1]);
+    if (count) {
+        const char *next = nodes_chunk(class->nodes, magazine->free[count - 1]);
         for (uint32_t at = 0; at < MIN_OF(class->chunk_size, PREFETCH_BYTES); at += CACHE_LINE)
             prefetch_for_write(next + at);
     }
     spinlock_unlock(&magazine->lock);
     if (node)
-        unpoison(pool_chunk(slabs->pool, node), class->chunk_size);
+        unpoison(nodes_chunk(class->nodes, node), class->chunk_size);
     return node;
 }
 
@@ -39,7 +39,7 @@ void magazine_put(struct magazine *magazine, struct slabs *slabs, struct slab_cl
             slab_return_chunks(slabs, class, magazine->free + kept, held - kept);
             held = kept;
         }
-        poison(pool_chunk(slabs->pool, nodes[at]), class->chunk_size);
+        poison(nodes_chunk(class->nodes, nodes[at]), class->chunk_size);
         magazine->free[held++] = nodes[at];
     }
     store_relaxed(&magazine->free_count, held);

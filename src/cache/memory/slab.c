@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "base/random.h"
-#include "cache/memory/link.h"
+
 #include "cache/memory/poison.h"
 
 enum {
@@ -88,32 +88,32 @@ static bool make_room_in_list(struct slab_class *class)
     return true;
 }
 
-static void retire_group(struct pool *pool, struct slab_class *class, group_id group)
+static void retire_group(struct slab_class *class, group_id group)
 {
-    pool->groups[group].next = GROUP_NONE;
+    class->nodes->groups[group].next = GROUP_NONE;
     if (class->retired_first)
-        pool->groups[class->retired_last].next = group;
+        class->nodes->groups[class->retired_last].next = group;
     else
         class->retired_first = group;
     class->retired_last = group;
     add_relaxed(&class->retired_count, 1);
 }
 
-static group_id pop_retired_group(const struct pool *pool, struct slab_class *class)
+static group_id pop_retired_group(struct slab_class *class)
 {
     group_id group = class->retired_first;
     if (group) {
-        class->retired_first = pool->groups[group].next;
+        class->retired_first = class->nodes->groups[group].next;
         add_relaxed(&class->retired_count, -1);
     }
     return group;
 }
 
-static void retire_groups(struct pool *pool, struct slab_class *class, group_id group)
+static void retire_groups(struct slab_class *class, group_id group)
 {
     while (group) {
-        group_id next = pool->groups[group].next;
-        retire_group(pool, class, group);
+        group_id next = class->nodes->groups[group].next;
+        retire_group(class, group);
         group = next;
     }
 }
@@ -126,21 +126,22 @@ static bool give_groups(struct pool *pool, struct slab_class *class, page_id id)
     group_id *end = &page->first_group;
     *end = GROUP_NONE;
     group_id previous = GROUP_NONE;
+    bool huge = class->policy && tables_suit_huge_pages(pool->budget); /* pieces have few nodes */
     for (unsigned position = 0; position < groups_per_page(class); position++) {
         group_id group =
-            class->retired_first ? pop_retired_group(pool, class) : pool_take_group(pool);
+            class->retired_first ? pop_retired_group(class) : nodes_take_group(class->nodes, huge);
         if (!group) {
-            retire_groups(pool, class, page->first_group);
+            retire_groups(class, page->first_group);
             return false;
         }
         size_t offset = (size_t)position * GROUP_NODES * class->chunk_size;
-        pool_set_location(pool, group, pool_page_memory(pool, id) + offset, class->chunk_size,
-                          class->id);
-        pool->groups[group] = (struct group){.free = group_chunk_mask(class, position)};
+        nodes_set_location(class->nodes, group, pool_page_memory(pool, id) + offset,
+                           class->chunk_size, class->id);
+        class->nodes->groups[group] = (struct group){.free = group_chunk_mask(class, position)};
         if (previous)
-            pool->groups[previous].next_open = group;
+            class->nodes->groups[previous].next_open = group;
         *end = previous = group;
-        end = &pool->groups[group].next;
+        end = &class->nodes->groups[group].next;
     }
     page->open_group = page->first_group;
     page->free_chunks = class->chunks_per_page;
@@ -148,14 +149,9 @@ static bool give_groups(struct pool *pool, struct slab_class *class, page_id id)
 }
 
 /* Needs no lock: the page is the caller's alone. */
-static void format_page(const struct slabs *slabs, const struct slab_class *class, page_id id)
+static void format_page(const struct slabs *slabs, page_id id)
 {
-    char *memory = pool_page_memory(slabs->pool, id);
-    unpoison(memory, pool_page_size(slabs->pool));
-    if (class->id == slabs->chained)
-        for (uint32_t link = 0; link < class->chunks_per_page; link++)
-            link_trailer(memory + (size_t)link * LINK_SIZE)->head = NODE_NONE;
-    poison(memory, pool_page_size(slabs->pool));
+    poison(pool_page_memory(slabs->pool, id), pool_page_size(slabs->pool));
     store_relaxed(&slabs->pool->pages[id].earliest_expiry, PAGE_NEVER_EXPIRES);
 }
 
@@ -165,7 +161,7 @@ bool slab_grow(struct slabs *slabs, struct slab_class *class, int64_t keep)
     page_id id = pool_take_page(pool, keep);
     if (id == PAGE_NONE)
         return false;
-    format_page(slabs, class, id);
+    format_page(slabs, id);
 
     spinlock_lock(&class->lock);
     bool added = make_room_in_list(class) && give_groups(pool, class, id);
@@ -189,7 +185,7 @@ size_t slab_take_chunks(struct slabs *slabs, struct slab_class *class, node_id *
     size_t count = MIN_OF(wanted, load_relaxed(&class->free_chunks));
     for (size_t left = count; left; left--) {
         struct page *page = &slabs->pool->pages[class->pages[class->open_pages - 1]];
-        struct group *group = &slabs->pool->groups[page->open_group];
+        struct group *group = &class->nodes->groups[page->open_group];
         nodes[left - 1] = page->open_group * GROUP_NODES + __builtin_ctzll(group->free);
         group->free &= group->free - 1;
         if (!group->free)
@@ -209,10 +205,10 @@ void slab_return_chunks(struct slabs *slabs, struct slab_class *class, const nod
     size_t listed = 0;
     spinlock_lock(&class->lock);
     for (size_t at = 0; at < count; at++) {
-        char *chunk = pool_chunk(pool, nodes[at]);
+        char *chunk = nodes_chunk(class->nodes, nodes[at]);
         poison(chunk, class->chunk_size);
         struct page *page = pool_page_of(pool, chunk);
-        struct group *group = &pool->groups[nodes[at] / GROUP_NODES];
+        struct group *group = &class->nodes->groups[nodes[at] / GROUP_NODES];
         assert(load_relaxed(&page->class_id) == class->id);
         assert(!(group->free >> nodes[at] % GROUP_NODES & 1));
         if (!group->free) {
@@ -248,10 +244,10 @@ bool slab_snapshot_page(struct slabs *slabs, page_id id, struct page_snapshot *s
     spinlock_lock(&class->lock);
     bool owned = load_relaxed(&page->class_id) == class->id;
     group_id group = owned ? page->first_group : GROUP_NONE;
-    for (unsigned position = 0; group; group = pool->groups[group].next, position++) {
+    for (unsigned position = 0; group; group = class->nodes->groups[group].next, position++) {
         snapshot->group[snapshot->groups] = group;
         snapshot->used[snapshot->groups] =
-            group_chunk_mask(class, position) & ~pool->groups[group].free;
+            group_chunk_mask(class, position) & ~class->nodes->groups[group].free;
         snapshot->groups += snapshot->used[snapshot->groups] != 0;
     }
     spinlock_unlock(&class->lock);
@@ -276,8 +272,8 @@ node_id slab_sample(struct slabs *slabs, struct slab_class *class, uint64_t *ran
         uint32_t chunk = random_below(random, class->chunks_per_page);
         group_id group = pool->pages[page].first_group;
         for (; chunk >= GROUP_NODES; chunk -= GROUP_NODES)
-            group = pool->groups[group].next;
-        if (!(pool->groups[group].free >> chunk & 1))
+            group = class->nodes->groups[group].next;
+        if (!(class->nodes->groups[group].free >> chunk & 1))
             node = group * GROUP_NODES + chunk;
     }
     spinlock_unlock(&class->lock);
@@ -323,7 +319,7 @@ void slab_finish_drain(struct slabs *slabs, struct slab_class *class, page_id id
     struct page *page = &slabs->pool->pages[id];
     spinlock_lock(&class->lock);
     assert(page->draining && page->free_chunks == class->chunks_per_page);
-    retire_groups(slabs->pool, class, page->first_group);
+    retire_groups(class, page->first_group);
     store_relaxed(&page->class_id, 0);
     count_pages(slabs, class, -1);
     spinlock_unlock(&class->lock);
@@ -333,26 +329,26 @@ void slab_finish_drain(struct slabs *slabs, struct slab_class *class, page_id id
 /* Needs no lock. */
 static bool group_is_idle(const struct policy *policy, group_id group)
 {
-    for (unsigned at = 0; policy->type->is_idle && at < GROUP_NODES; at++)
+    for (unsigned at = 0; policy && policy->type->is_idle && at < GROUP_NODES; at++)
         if (!policy->type->is_idle(policy, group * GROUP_NODES + at))
             return false;
     return true;
 }
 
-unsigned slab_free_retired(struct slabs *slabs, struct slab_class *class)
+unsigned slab_free_retired(struct slab_class *class)
 {
     group_id groups[RETIRED_SLICE];
     unsigned freed = 0;
     for (unsigned left = MIN_OF(load_relaxed(&class->retired_count), RETIRED_SLICE); left; left--) {
         spinlock_lock(&class->lock);
-        group_id group = pop_retired_group(slabs->pool, class);
+        group_id group = pop_retired_group(class);
         bool idle = group && group_is_idle(class->policy, group);
         if (group && !idle)
-            retire_group(slabs->pool, class, group);
+            retire_group(class, group);
         spinlock_unlock(&class->lock);
         if (idle)
             groups[freed++] = group;
     }
-    pool_free_groups(slabs->pool, groups, freed);
+    nodes_free_groups(class->nodes, groups, freed);
     return freed;
 }

@@ -3,14 +3,22 @@
 #include <stdlib.h>
 
 #include "base/hash.h"
-#include "cache/table/chain.h"
+#include "cache/table/body.h"
+#include "cache/table/entry.h"
+
+/* What is known of one array of nodes. */
+struct tally {
+    uint64_t *expected; /* for each group, a bit for each chunk that has yet to be found */
+    uint64_t groups;
+};
 
 struct audit {
+
     struct table *table;
     struct stats *stats;
-    uint64_t *expected; /* for each group, a bit for each chunk that has yet to be found */
+    struct tally item_chunks, pieces;
     const char *fault;
-    uint64_t groups;
+    uint64_t body_bytes[CACHE_CLASSES_MAX];
     uint64_t items[CACHE_CLASSES_MAX];
     uint64_t bytes[CACHE_CLASSES_MAX];
 };
@@ -22,17 +30,20 @@ static bool require(struct audit *audit, bool holds, const char *fault)
     return holds;
 }
 
-static bool find_chunk(struct audit *audit, node_id node, unsigned class_id)
+static struct tally *tally_of(struct audit *audit, const struct slab_class *class)
 {
-    const struct pool *pool = &audit->table->pool;
+    return class->policy ? &audit->item_chunks : &audit->pieces;
+}
+
+static bool find_chunk(struct audit *audit, node_id node, const struct slab_class *class)
+{
+    uint64_t *expected = tally_of(audit, class)->expected;
     uint64_t bit = UINT64_C(1) << node % GROUP_NODES;
-    if (!require(audit,
-                 node / GROUP_NODES <= pool->last_group &&
-                     audit->expected[node / GROUP_NODES] & bit,
-                 "a chunk is in two locations, or on no page"))
+    if (!require(audit, nodes_contain(class->nodes, node) && expected[node / GROUP_NODES] & bit,
+                 "a chunk is in two places, or on no page"))
         return false;
-    audit->expected[node / GROUP_NODES] &= ~bit;
-    return require(audit, pool_locate(pool, node).class_id == class_id,
+    expected[node / GROUP_NODES] &= ~bit;
+    return require(audit, nodes_locate(class->nodes, node).class_id == class->id,
                    "a chunk is in the wrong class");
 }
 
@@ -41,20 +52,20 @@ static uint32_t audit_page(struct audit *audit, const struct slab_class *class, 
     const struct pool *pool = &audit->table->pool;
     const struct page *page = &pool->pages[id];
     uint32_t chunks = 0, free_chunks = 0, open_chunks = 0;
-    for (group_id group = page->first_group; group; group = pool->groups[group].next) {
+    for (group_id group = page->first_group; group; group = class->nodes->groups[group].next) {
         require(audit,
-                pool_chunk(pool, group * GROUP_NODES) ==
+                nodes_chunk(class->nodes, group * GROUP_NODES) ==
                     pool_page_memory(pool, id) + (size_t)chunks * class->chunk_size,
                 "a group is placed off its page");
         uint32_t count = MIN_OF(class->chunks_per_page - chunks, GROUP_NODES);
         uint64_t all = count == GROUP_NODES ? UINT64_MAX : (UINT64_C(1) << count) - 1;
-        audit->expected[group] = all & ~pool->groups[group].free;
-        audit->groups++;
+        tally_of(audit, class)->expected[group] = all & ~class->nodes->groups[group].free;
+        tally_of(audit, class)->groups++;
         chunks += count;
-        free_chunks += __builtin_popcountll(pool->groups[group].free);
+        free_chunks += __builtin_popcountll(class->nodes->groups[group].free);
     }
-    for (group_id group = page->open_group; group; group = pool->groups[group].next_open)
-        open_chunks += __builtin_popcountll(pool->groups[group].free);
+    for (group_id group = page->open_group; group; group = class->nodes->groups[group].next_open)
+        open_chunks += __builtin_popcountll(class->nodes->groups[group].free);
     require(audit, chunks == class->chunks_per_page, "a page has the wrong number of chunks");
     require(audit, free_chunks == page->free_chunks && free_chunks == open_chunks,
             "a page miscounts its free chunks");
@@ -79,30 +90,35 @@ static void audit_class(struct audit *audit, const struct slab_class *class)
             "a page is left draining");
     require(audit, free_chunks == load_relaxed(&class->free_chunks),
             "a class miscounts its free chunks");
-    for (group_id group = class->retired_first; group; group = table->pool.groups[group].next)
-        audit->groups++;
+    for (group_id group = class->retired_first; group; group = class->nodes->groups[group].next)
+        tally_of(audit, class)->groups++;
     for (unsigned at = table_session_count(table); at--;) {
         const struct magazine *magazine = session_magazine(table->sessions[at], class);
         for (unsigned held = load_relaxed(&magazine->free_count); held--;)
-            find_chunk(audit, magazine->free[held], class->id);
+            find_chunk(audit, magazine->free[held], class);
     }
 }
 
-static void audit_chain(struct audit *audit, const struct entry *entry)
+static void audit_body(struct audit *audit, const struct entry *entry)
 {
     const struct table *table = audit->table;
-    const struct trailer *trailer = chain_trailer(table, entry->node);
-    require(audit, trailer->head == entry->node && load_relaxed(&trailer->holds) == CHAIN_STORED,
-            "a chain's head is damaged or pinned");
-    uint32_t links = 1;
-    for (node_id last = entry->node, link; (link = trailer->next); last = link, links++) {
-        if (!find_chunk(audit, link, entry->class->id))
+    const struct pool *pool = &table->pool;
+    struct item_body body = entry_body(entry);
+    uint32_t missing = body_size_for(body.value_length - entry->item->short_length);
+    require(audit, load_relaxed(&pool_piece(pool, body.first)->holds) == BODY_STORED,
+            "a body is pinned, or not held by its item");
+    require(audit, body_size(pool, body.first) == missing, "a body has the wrong size");
+    audit->body_bytes[entry->class->id] += missing;
+    piece_id piece = body.first;
+    for (; piece && missing; piece = body_next(pool, piece)) {
+        uint32_t size = body_next_piece_size(pool, missing);
+        if (!find_chunk(audit, piece, slabs_piece_class(&table->slabs, size)))
             return;
-        trailer = chain_trailer(table, link);
-        require(audit, trailer->head == entry->node && trailer->previous == last,
-                "a link does not know its chain");
+        require(audit, load_relaxed(&pool_piece(pool, piece)->owner) == entry->node,
+                "a piece does not know its item");
+        missing -= size;
     }
-    require(audit, links == chain_links(entry_size(table, entry)), "a chain has the wrong length");
+    require(audit, !piece && !missing, "a body has the wrong number of pieces");
 }
 
 static void audit_item(struct audit *audit, node_id node)
@@ -110,25 +126,30 @@ static void audit_item(struct audit *audit, node_id node)
     const struct table *table = audit->table;
     struct entry entry;
     entry_set_node(table, &entry, node);
-    if (!find_chunk(audit, node, entry.class->id))
+    if (!find_chunk(audit, node, entry.class))
         return;
     uint64_t hash =
         hash_bytes(item_key((const char *)entry.item), entry.item->key_length, table->index.seed);
     require(audit, index_find_node(&table->index, hash, node, &entry.probe),
             "an item cannot be found by its key");
-    require(audit, slabs_class_for(&table->slabs, entry_size(table, &entry)) == entry.class,
+    bool large = entry.item->bits & ITEM_BODY;
+    require(audit,
+            entry.class == (large ? slabs_large_class(&table->slabs, entry_length(&entry))
+                                  : slabs_small_class(&table->slabs,
+                                                      MIN_OF(entry_size(&entry), CHUNK_SIZE_MAX))),
             "an item's size does not suit its class");
     const struct policy *policy = entry.class->policy;
     require(audit, !policy->type->is_idle || !policy->type->is_idle(policy, node),
             "the policy has lost an item");
-    if (table_is_chained(table, entry.class->id))
-        audit_chain(audit, &entry);
-    if (entry.item->cas >= load_relaxed(&table->time.flush_cas)) {
+    if (large)
+        audit_body(audit, &entry);
+    if (entry.item->sequence >= load_relaxed(&table->time.flush_sequence)) {
         audit->items[entry.class->id]++;
-        audit->bytes[entry.class->id] += entry_size(table, &entry);
+        audit->bytes[entry.class->id] += entry_size(&entry);
         const struct page *page = pool_page_of(&table->pool, (const char *)entry.item);
         require(audit,
-                !entry.item->expires || load_relaxed(&page->earliest_expiry) <= entry.item->expires,
+                !entry_expires(&entry) ||
+                    load_relaxed(&page->earliest_expiry) <= entry_expires(&entry),
                 "a page does not know of an expiry time");
     }
 }
@@ -151,25 +172,36 @@ static void audit_index(struct audit *audit)
     }
 }
 
+static void audit_nodes(struct audit *audit, const struct nodes *nodes, const struct tally *tally)
+{
+    uint64_t groups = 0;
+    for (group_id group = 0; group <= nodes->last_group; group++) {
+        require(audit, !tally->expected[group], "a chunk is lost");
+        groups += nodes->used_groups[group / 64] >> group % 64 & 1;
+    }
+    require(audit, groups == tally->groups + 1, "a group of nodes is lost");
+}
+
 static void audit_totals(struct audit *audit)
 {
     struct table *table = audit->table;
-    for (unsigned id = 1; id <= table->slabs.chained; id++) {
+    uint64_t pages = 0;
+    for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         struct cache_class_stats stats;
         stats_read_class(audit->stats, id, &stats);
         require(audit, stats.items == audit->items[id] && stats.requested_bytes == audit->bytes[id],
                 "the statistics miscount the items or their bytes");
+        require(audit, sessions_sum_body_bytes(table, id) == audit->body_bytes[id],
+                "a class miscounts its bodies");
+        pages += stats.pages;
     }
-    uint64_t groups = 0;
-    for (group_id group = 0; group <= table->pool.last_group; group++) {
-        require(audit, !audit->expected[group], "a chunk is lost");
-        groups += table->pool.used_groups[group / 64] >> group % 64 & 1;
-    }
-    require(audit, groups == audit->groups + 1, "a group of nodes is lost");
-    require(audit, !load_relaxed(&table->pinned_bytes), "bytes count as pinned");
+    audit_nodes(audit, &table->pool.items, &audit->item_chunks);
+    audit_nodes(audit, &table->pool.pieces, &audit->pieces);
+    require(audit, !sessions_sum_pinned(table), "bytes count as pinned");
 
     struct cache_stats stats;
     stats_read_total(audit->stats, &stats);
+    require(audit, pages == stats.total.pages, "the classes' pages do not add up");
     require(audit,
             stats.used_bytes == stats.total.pages * stats.page_size + stats.node_bytes +
                                     stats.index_bytes + stats.total.policy.bytes +
@@ -179,15 +211,17 @@ static void audit_totals(struct audit *audit)
 
 const char *audit_table(struct table *table, struct stats *stats)
 {
-    struct audit audit = {.table = table,
-                          .stats = stats,
-                          .expected = calloc(table->pool.last_group + 1, sizeof(uint64_t))};
-    if (!audit.expected)
-        return "no memory for the audit";
-    for (unsigned id = 1; id <= table->slabs.chained; id++)
-        audit_class(&audit, &table->slabs.classes[id]);
-    audit_index(&audit);
-    audit_totals(&audit);
-    free(audit.expected);
+    struct audit audit = {.table = table, .stats = stats};
+    audit.item_chunks.expected = calloc(table->pool.items.last_group + 1, sizeof(uint64_t));
+    audit.pieces.expected = calloc(table->pool.pieces.last_group + 1, sizeof(uint64_t));
+    if (require(&audit, audit.item_chunks.expected && audit.pieces.expected,
+                "no memory for the audit")) {
+        for (unsigned id = 1; id <= table->slabs.last_piece; id++)
+            audit_class(&audit, &table->slabs.classes[id]);
+        audit_index(&audit);
+        audit_totals(&audit);
+    }
+    free(audit.item_chunks.expected);
+    free(audit.pieces.expected);
     return audit.fault;
 }

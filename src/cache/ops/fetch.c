@@ -1,6 +1,7 @@
 /* Reads under the shard's lock: those that change the item or report its use, and gets that could
  * not do without the lock. */
 #include "cache/ops/put.h"
+#include "cache/table/body.h"
 
 static void count_fetch(const struct writer *writer, const struct cache_fetch *fetch, bool hit)
 {
@@ -28,17 +29,14 @@ static bool wins(const struct cache_fetch *fetch, uint8_t marks, cache_time befo
 static void take_value(struct cache_session *handle, const struct entry *entry,
                        struct cache_read *read)
 {
-    if (!table_is_chained(handle->session.table, entry->class->id)) {
-        memcpy(handle->scratch, (const char *)entry->item + item_value_offset(entry->item),
-               read->item.length);
-    } else if (read->item.length <= CHAIN_COPY_MAX) {
-        struct cache_pin cursor = chain_cursor(entry);
-        chain_read(handle->session.table, &cursor, handle->scratch, read->item.length);
-    } else {
-        read->pin = chain_pin(handle->session.table, entry);
-        return;
+    struct part parts[2] = {part_of_entry(entry)};
+    if (parts[0].length > CACHE_COPY_MAX) {
+        body_pin(&handle->session, parts[0].body);
+        read->pin = body_cursor(parts[0].body, parts[0].length - parts[0].direct);
+        parts[0] = part_of_bytes(parts[0].bytes, parts[0].direct);
     }
-    read->chunk = handle->scratch;
+    read->copied = parts[0].length;
+    draft_copy_value(&handle->session.table->pool, parts, handle->scratch);
 }
 
 static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, bool created,
@@ -47,17 +45,22 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
     const struct table *table = writer->session->table;
     const struct entry *entry = &writer->entry;
     *read = (struct cache_read){0};
-    entry_describe(table, entry, &read->item);
-    if (created)
-        read->item.marks = fetch->marks;
-    cache_time expires = fetch->touch ? fetch->expires : read->item.expires;
-    read->won = created || wins(fetch, read->item.marks, read->item.expires, expires);
-    if (read->won || expires != read->item.expires)
-        writer_amend(writer, read->item.cas, expires,
-                     read->item.marks | (read->won ? CACHE_MARK_TOKEN_SENT : 0));
-    read->item.expires = expires;
-    if (!fetch->no_bump && !created)
-        entry->class->policy->type->hit(entry->class->policy, entry->node);
+    struct cache_item *item = &read->item;
+    entry_describe(table, entry, item);
+    item->created = created;
+    if (created) {
+        item->marks = fetch->marks;
+        read->won = true;
+    } else {
+        item->expires = fetch->touch ? fetch->expires : item->old_expires;
+        read->won = wins(fetch, item->marks, item->old_expires, item->expires);
+        struct amendment change = {.expires = item->expires,
+                                   .marks = item->marks | (read->won ? CACHE_MARK_TOKEN_SENT : 0)};
+        if (read->won || item->expires != item->old_expires)
+            writer_amend(writer, &change);
+        if (!fetch->no_bump)
+            entry->class->policy->type->hit(entry->class->policy, entry->node);
+    }
     if (!fetch->no_bump)
         entry_record_use(table, entry->node, USE_FETCHED);
     if (!fetch->no_value)
@@ -68,7 +71,8 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
  * take it for a real, empty value. */
 static enum put_result vivify(struct writer *writer, const struct cache_fetch *fetch)
 {
-    struct draft draft = {.expires = fetch->touch ? fetch->expires : fetch->vivify_expires,
+    struct draft draft = {.expires = fetch->vivify_expires,
+                          .new_cas = fetch->new_cas,
                           .marks = fetch->marks | CACHE_MARK_TOKEN_SENT};
     return put_draft(writer, &draft);
 }
@@ -78,16 +82,22 @@ enum cache_result cache_fetch(struct cache_session *handle, const struct cache_k
 {
     struct writer writer;
     writer_begin(&writer, handle, key);
+    uint8_t fields = fetch->touch && fetch->expires ? ITEM_EXPIRES : 0;
     enum put_result put = PUT_AGAIN;
-    while (fetch->vivify && !writer.entry.node && put == PUT_AGAIN)
-        put = vivify(&writer, fetch);
+    bool missing = false;
+    while (put == PUT_AGAIN) {
+        missing = !writer.entry.node;
+        put = !missing        ? put_add_fields(&writer, fields)
+              : fetch->vivify ? vivify(&writer, fetch)
+                              : PUT_DONE;
+    }
 
-    bool found = writer.entry.node, created = put == PUT_DONE;
-    count_fetch(&writer, fetch, found && !created);
-    if (created)
+    bool found = put == PUT_DONE && writer.entry.node;
+    count_fetch(&writer, fetch, found && !missing);
+    if (found && missing)
         session_count(&handle->session, writer.entry.class->id, CACHE_TOTAL_ITEMS);
     if (found)
-        fetch_entry(&writer, fetch, created, read);
+        fetch_entry(&writer, fetch, missing, read);
     writer_end(&writer);
     return found ? CACHE_OK : put == PUT_NO_MEMORY ? CACHE_NO_MEMORY : CACHE_NOT_FOUND;
 }

@@ -2,7 +2,8 @@
  * and then checks that the version has not moved. Until then a chunk may have gone to any other
  * item, class or use, so every length and id read from it is bounded before it is used. */
 #include "cache/ops/handle.h"
-#include "cache/table/chain.h"
+#include "cache/table/body.h"
+#include "cache/table/entry.h"
 
 enum {
     LOCK_FREE_ATTEMPTS = 3,
@@ -21,29 +22,30 @@ static ALWAYS_INLINE bool has_key(const struct item *item, const char *chunk,
     return item->key_length == key->length && racy_equal(key->bytes, item_key(chunk), key->length);
 }
 
-/* Completes a read whose version, node, chunk and class are set. */
+/* Completes a read whose version, node and class are set. */
 static ALWAYS_INLINE bool take_item(struct cache_session *handle, const struct cache_key *key,
-                                    const struct item *item, struct cache_read *read)
+                                    const struct item *item, const char *chunk,
+                                    struct cache_read *read)
 {
-    const struct table *table = handle->session.table;
-    uint32_t length = item->short_length;
-    if (unlikely(table_is_chained(table, read->item.class_id))) {
-        length = racy_load32(&link_trailer((char *)read->chunk)->length);
-        if (length > CHAIN_COPY_MAX)
-            return get_locked(handle, key, read);
-    }
-    if (unlikely(
-            item_state(item, load_relaxed(&table->time.flush_cas), timeline_now(&table->time))))
+    const struct timeline *time = &handle->session.table->time;
+    cache_time expires = item_expires(item, chunk);
+    struct item_body body = item_body(item, chunk);
+    bool torn = item->short_length > MIN_OF(body.value_length, CHUNK_SIZE_MAX);
+    if (unlikely(torn || item_state(item->sequence, expires, load_relaxed(&time->flush_sequence),
+                                    timeline_now(time))))
         return get_locked(handle, key, read);
 
-    read->item.cas = item->cas;
-    read->item.length = length;
-    read->item.flags = item_flags(item, read->chunk);
-    read->item.expires = item->expires;
-    read->item.marks = item->bits & ~ITEM_HAS_FLAGS;
-    read->pin.item = NODE_NONE;
+    read->item.cas = item_cas(item, chunk);
+    read->item.length = body.value_length;
+    read->item.flags = item_flags(item, chunk);
+    read->item.expires = expires;
+    read->item.marks = item_marks(item);
+    read->copied =
+        likely(body.value_length <= CACHE_COPY_MAX) ? body.value_length : item->short_length;
+    read->pin.body = body.first;
     read->won = false;
-    read->offset = item_value_offset(item);
+    read->value = chunk + item_field_offset(item, ITEM_VALUE);
+    read->in_chunk = item->short_length;
     return true;
 }
 
@@ -56,9 +58,9 @@ get_probing(struct cache_session *handle, const struct cache_key *key, struct ca
         struct location location = pool_locate(&table->pool, read->node);
         struct item item = item_peek(location.chunk);
         if (likely(has_key(&item, location.chunk, key))) {
-            read->chunk = location.chunk;
+
             read->item.class_id = location.class_id;
-            return take_item(handle, key, &item, read);
+            return take_item(handle, key, &item, location.chunk, read);
         }
     }
     if (unlikely(!shard_read_holds(read->version, read->version_seen)))
@@ -81,29 +83,58 @@ inline bool cache_get(struct cache_session *handle, const struct cache_key *key,
         struct item item = item_peek(key->chunk);
         if (likely(has_key(&item, key->chunk, key))) {
             read->node = key->node;
-            read->chunk = key->chunk;
+
             read->item.class_id = key->class_id;
-            return take_item(handle, key, &item, read);
+            return take_item(handle, key, &item, key->chunk, read);
         }
     }
     return get_probing(handle, key, read);
 }
 
-inline bool cache_read_value(struct cache_session *handle, const struct cache_read *read, char *out)
+/* Copies or pins the body, once the bytes in the chunk have been copied. Returns whether the whole
+ * read holds. */
+static __attribute__((noinline)) bool read_body(struct session *session, struct cache_read *read,
+                                                char *out)
+{
+    piece_id body = read->pin.body;
+    uint32_t length = read->item.length - read->in_chunk;
+    bool pins = out && read->copied < read->item.length;
+    read->pin.body = NODE_NONE;
+    if (pins && !body_pin(session, body))
+        return false;
+    if (out && !pins)
+        body_copy_racy(&session->table->pool, body, out + read->in_chunk, length);
+    bool holds = shard_read_holds(read->version, read->version_seen);
+    if (pins && holds)
+        read->pin = body_cursor(body, length);
+    else if (pins)
+        body_unpin(session, body);
+    return holds;
+}
+
+/* After cache_fetch(), which has copied and pinned under the lock. */
+static __attribute__((noinline)) void read_fetched(struct cache_session *handle,
+                                                   struct cache_read *read, char *out)
+{
+    if (out && read->copied)
+        memcpy(out, handle->scratch, read->copied);
+    if (!out && read->pin.body)
+        cache_unpin(handle, &read->pin);
+}
+
+inline bool cache_read_value(struct cache_session *handle, struct cache_read *read, char *out)
 {
     const struct table *table = handle->session.table;
     if (unlikely(!read->version)) {
-        if (out && read->chunk)
-            memcpy(out, read->chunk, read->item.length);
+        read_fetched(handle, read, out);
         return true;
     }
     unsigned class_id = read->item.class_id;
     race_point();
-    if (out && unlikely(table_is_chained(table, class_id)))
-        chain_copy_racy(table, read->node, read->offset, out, read->item.length);
-    else if (out)
-        racy_copy(out, read->chunk + read->offset, read->item.length);
-    if (unlikely(!shard_read_holds(read->version, read->version_seen))) {
+    if (out)
+        racy_copy(out, read->value, read->in_chunk);
+    if (unlikely(read->pin.body ? !read_body(&handle->session, read, out)
+                                : !shard_read_holds(read->version, read->version_seen))) {
         session_count(&handle->session, 0, CACHE_READ_RETRIES);
         return false;
     }

@@ -1,98 +1,177 @@
 #include "cache/ops/put.h"
 
-static void unpin(struct writer *writer, struct cache_pin *pin)
+#include "cache/ops/upload.h"
+#include "cache/table/body.h"
+
+/* What has been settled about the new item. */
+struct layout {
+    struct slab_class *class;
+    uint8_t fields;
+    uint64_t sequence;
+    struct cache_upload *large; /* the value of a large item */
+};
+
+inline struct slab_class *put_class_for(const struct slabs *slabs, uint32_t key_length,
+                                        uint8_t fields, uint32_t value_length)
 {
-    if (unlikely(pin->item))
-        chain_unpin(writer->session, pin);
+    uint64_t size = (uint64_t)item_offset(key_length, fields, ITEM_VALUE) + value_length;
+    return likely(size <= CHUNK_SIZE_MAX) ? slabs_small_class(slabs, size)
+                                          : slabs_large_class(slabs, value_length);
 }
 
-static ALWAYS_INLINE struct old_value old_value_of(struct writer *writer)
+/* Copies the draft's parts, so that they no longer point into the old item's chunk. That chunk may
+ * be overwritten, or freed once the lock is released. */
+static void detach_parts(const struct writer *writer, const struct draft *draft, struct part *parts)
 {
-    return (struct old_value){writer->session->table, &writer->pin, writer->handle->scratch};
-}
-
-/* An append needs the old value while it overwrites the chunk, or after it has released the lock.
- * So the value is copied. A chain is too large for that, and is pinned instead. */
-static void save_old_value(const struct writer *writer)
-{
-    const struct entry *old = &writer->entry;
-    if (!table_is_chained(writer->session->table, old->class->id))
-        memcpy(writer->handle->scratch, (const char *)old->item + item_value_offset(old->item),
-               old->item->short_length);
-}
-
-/* Without the lock. A chain is filled here too, since copying a large value would hold the lock too
- * long. */
-static node_id allocate(struct writer *writer, const struct draft *draft, uint32_t size)
-{
-    struct allocator *allocator = writer->handle->allocator;
-    struct session *session = writer->session;
-    int64_t own_pin = writer->pin.item ? writer->pin.remaining : 0;
-    if (!table_is_chained(session->table, writer->allocated_class->id))
-        return allocator_take_chunk(allocator, session, writer->allocated_class, own_pin);
-
-    node_id head = allocator_take_chain(allocator, session, size, own_pin);
-    struct old_value old = old_value_of(writer);
-    if (head)
-        draft_write_chain(draft, &old, writer->key, head);
-    return head;
-}
-
-/* A chain that was filled from the old item, as for an append, is wrong if that item has changed
- * since. This is the old item's CAS number, by which to tell. It is 0 for a value that comes wholly
- * from the request: that stays right, and must not be made to start over for ever by a stream of
- * other writes to the key. */
-static uint64_t source_cas(const struct writer *writer, const struct draft *draft)
-{
-    bool derived = draft->parts[0].source != PART_BYTES || draft->parts[1].source != PART_BYTES;
-    return derived && draft->needs_old ? writer->entry.item->cas : 0;
-}
-
-static enum put_result allocate_unlocked(struct writer *writer, const struct draft *draft,
-                                         struct slab_class *class, uint32_t size)
-{
-    struct table *table = writer->session->table;
-    const struct entry *old = &writer->entry;
-    struct cache_pin earlier_pin = writer->pin;
-    writer->pin.item = NODE_NONE;
-    if (draft->needs_old && table_is_chained(table, old->class->id)) {
-        writer->pin = chain_pin(table, old);
-    } else if (draft->needs_old) {
-        entry_bump(table, old);
+    for (unsigned at = 0; at < 2; at++) {
+        parts[at] = draft->parts[at];
+        if (parts[at].is_old_value)
+            parts[at].bytes = memcpy(writer->handle->scratch, parts[at].bytes, parts[at].direct);
     }
-    uint64_t from_cas = source_cas(writer, draft);
+}
+
+/* Finding memory evicts, and must not evict the very item that the draft builds on. A pin rules
+ * that out for a large item, and also keeps its body readable. A small one only counts as hit,
+ * which makes it unlikely. Returns the body that was pinned. */
+static piece_id protect_old_item(struct writer *writer, const struct draft *draft)
+{
+    if (!draft->needs_old)
+        return NODE_NONE;
+    const struct entry *old = &writer->entry;
+    piece_id body = entry_body(old).first;
+    if (body)
+        body_pin(writer->session, body);
+    else
+        old->class->policy->type->hit(old->class->policy, old->node);
+    return body;
+}
+
+static bool build_value(struct writer *writer, const struct part *parts, int64_t own_pins)
+{
+    struct cache_session *handle = writer->handle;
+    const struct table *table = writer->session->table;
+    uint32_t length = parts[0].length + parts[1].length;
+    cache_upload_begin(&writer->value, writer->key->length, length);
+    writer->has_value = true;
+
+    bool huge = length > load_relaxed(&table->budget.limit) / 4 / table->slabs.threads;
+    if (huge)
+        pthread_mutex_lock(&handle->allocator->huge_value_lock);
+    bool reserved = upload_reserve(handle, &writer->value, length, own_pins);
+    if (!reserved)
+        writer_free_value(writer);
+    if (huge)
+        pthread_mutex_unlock(&handle->allocator->huge_value_lock);
+    if (reserved)
+        draft_fill_upload(handle, parts, &writer->value);
+    return reserved;
+}
+
+/* A value that was built from the old item's, as for an append, is wrong if that item has changed
+ * since. This is the number by which to tell. It is 0 for a value that comes wholly from the
+ * request: that stays right, and must not be made to start over for ever by a stream of other
+ * writes to the key. */
+static uint64_t source_sequence(const struct writer *writer, const struct draft *draft)
+{
+    return draft->from_old ? writer->entry.item->sequence : 0;
+}
+
+/* Releases the lock to get a chunk, or to build a large value: copying that would hold the lock too
+ * long. */
+static __attribute__((noinline)) enum put_result
+allocate_unlocked(struct writer *writer, const struct draft *draft, const struct layout *layout)
+{
+    struct session *session = writer->session;
+    bool builds = layout->fields & ITEM_BODY && !layout->large;
+    uint64_t made_from = source_sequence(writer, draft);
+    struct part parts[2];
+    if (builds)
+        detach_parts(writer, draft, parts);
+    piece_id pinned = protect_old_item(writer, draft);
     writer_unlock(writer);
 
-    unpin(writer, &earlier_pin);
-    writer_free_allocated(writer);
-    writer->allocated_class = class;
-    writer->allocated_from_cas = from_cas;
-    writer->allocated = allocate(writer, draft, size);
+    int64_t own_pins = pinned ? body_size(&session->table->pool, pinned) : 0;
+    own_pins += layout->large ? layout->large->taken : 0;
+    bool found;
+    if (builds) {
+        writer_free_value(writer);
+        writer->value_made_from = made_from;
+        found = build_value(writer, parts, own_pins);
+    } else {
+        writer_free_chunk(writer);
+        writer->chunk_class = layout->class;
+        writer->chunk =
+            allocator_take_chunk(writer->handle->allocator, session, layout->class, own_pins);
+        found = writer->chunk;
+    }
 
     writer_lock(writer);
-    return writer->allocated ? PUT_AGAIN : PUT_NO_MEMORY;
+    if (pinned)
+        body_unpin(session, pinned);
+    return found ? PUT_AGAIN : PUT_NO_MEMORY;
 }
 
-static ALWAYS_INLINE void count_new_item(struct writer *writer, const struct draft *draft,
-                                         uint32_t size)
+static struct cache_upload *finished_value(struct writer *writer, const struct draft *draft)
 {
-    struct table *table = writer->session->table;
-    struct session_class *own = &writer->session->classes[writer->entry.class->id];
-    add_relaxed(&own->items, 1);
-    add_relaxed(&own->bytes, size);
-    store_relaxed(&own->last_store, timeline_stamp(&table->time));
-    entry_record_use(table, writer->entry.node, 0);
-    crawler_note_item(writer->handle->crawler, &table->pool, writer->entry.item, draft->expires);
+    if (draft->upload)
+        return draft->upload;
+    bool fits = writer->has_value && writer->value_made_from == source_sequence(writer, draft);
+    assert(!fits || writer->value.length == draft_length(draft));
+    return fits ? &writer->value : NULL;
 }
 
-static ALWAYS_INLINE void overwrite(struct writer *writer, const struct draft *draft, uint64_t cas)
+static __attribute__((noinline)) void write_large(struct writer *writer, const struct draft *draft,
+                                                  const struct layout *layout, node_id node,
+                                                  struct item *item)
 {
-    struct shard *shard = index_shard(&writer->session->table->index, writer->key->hash);
-    struct old_value old = old_value_of(writer);
-    entry_uncount(writer->session, &writer->entry);
+    struct cache_upload *value = layout->large;
+    char *out =
+        draft_write_header(draft, item, layout->fields, layout->sequence, value->start_length);
+    memcpy(out, value->start, value->start_length);
+    struct item_body body = {upload_take_body(writer->session, value), value->length};
+    item_set(item, ITEM_BODY, &body, sizeof body);
+    body_attach(writer->session, body.first, node, layout->class->id);
+}
+
+static __attribute__((noinline)) void write_joined(struct writer *writer, const struct draft *draft,
+                                                   const struct layout *layout, struct item *item)
+{
+    struct part parts[2];
+    detach_parts(writer, draft, parts);
+    char *out =
+        draft_write_header(draft, item, layout->fields, layout->sequence, draft_length(draft));
+    draft_copy_value(&writer->session->table->pool, parts, out);
+}
+
+/* Writes all but the key. */
+static ALWAYS_INLINE void write_item(struct writer *writer, const struct draft *draft,
+                                     const struct layout *layout, node_id node, struct item *item)
+{
+    const struct part *part = &draft->parts[0];
+    if (unlikely(layout->large)) {
+        write_large(writer, draft, layout, node, item);
+    } else if (unlikely(draft->from_old)) {
+        write_joined(writer, draft, layout, item);
+    } else {
+        assert(part->direct == draft_length(draft));
+        char *out = draft_write_header(draft, item, layout->fields, layout->sequence, part->length);
+        if (part->length)
+            memcpy(out, part->bytes, part->length);
+    }
+}
+
+static ALWAYS_INLINE void overwrite(struct writer *writer, const struct draft *draft,
+                                    const struct layout *layout)
+{
+    const struct entry *entry = &writer->entry;
+    struct shard *shard = index_shard(&writer->session->table->index, entry->hash);
+    piece_id old_body = entry_body(entry).first;
+    entry_uncount(writer->session, entry);
     shard_write_begin(shard);
-    draft_write_plain(draft, &old, writer->entry.item, cas);
+    write_item(writer, draft, layout, entry->node, entry->item);
     shard_write_end(shard);
+    if (unlikely(old_body))
+        body_detach(writer->session, old_body, entry->class->id);
 }
 
 static void replace_entry(struct writer *writer, node_id node)
@@ -105,53 +184,59 @@ static void replace_entry(struct writer *writer, node_id node)
     index_replace(&old.probe, node);
     shard_write_end(shard);
     store_relaxed(table_last_use(table, old.node), 0);
+    if (old.item->bits & ITEM_BODY)
+        body_detach(writer->session, entry_body(&old).first, old.class->id);
 
     entry_set_node(table, &writer->entry, node);
-    bool owned = entry_claim(&old);
-    bool inherits = owned && old.class == writer->entry.class;
-    entry_add_to_policy(writer->session, &writer->entry, inherits ? old.node : NODE_NONE);
-    if (inherits)
-        old.class->policy->type->hit(old.class->policy, node);
-    if (owned)
-        writer_free_item(writer, &old);
+    entry_add_to_policy(writer->session, &writer->entry, NODE_NONE);
+    if (entry_claim(&old))
+        entry_free(writer->session, old.class, old.node);
 }
 
-static ALWAYS_INLINE node_id take_chunk(struct writer *writer, const struct draft *draft,
-                                        struct slab_class *class)
+static ALWAYS_INLINE node_id take_chunk(struct writer *writer, struct slab_class *class)
+{
+    node_id node = writer->chunk;
+    if (likely(!node) || writer->chunk_class != class)
+        return magazine_take(session_magazine(writer->session, class),
+                             &writer->session->table->slabs, class);
+    writer->chunk = NODE_NONE;
+    return node;
+}
+
+static ALWAYS_INLINE void count_new_item(struct writer *writer, const struct draft *draft)
 {
     struct table *table = writer->session->table;
-    bool chained = table_is_chained(table, class->id);
-    node_id allocated = writer->allocated;
-    if (allocated && writer->allocated_class == class &&
-        (!chained || writer->allocated_from_cas == source_cas(writer, draft))) {
-        writer->allocated = NODE_NONE;
-        return allocated;
-    }
-    return chained ? NODE_NONE
-                   : magazine_take(session_magazine(writer->session, class), &table->slabs, class);
+    const struct entry *entry = &writer->entry;
+    struct session_class *own = &writer->session->classes[entry->class->id];
+    add_relaxed(&own->items, 1);
+    add_relaxed(&own->bytes, item_field_offset(entry->item, ITEM_VALUE) + draft_length(draft));
+    store_relaxed(&own->last_store, timeline_stamp(&table->time));
+    entry_record_use(table, entry->node, 0);
+    crawler_note_item(writer->handle->crawler, &table->pool, entry->item, draft->expires);
 }
 
 enum put_result put_draft(struct writer *writer, const struct draft *draft)
 {
     struct table *table = writer->session->table;
     struct entry *entry = &writer->entry;
-    assert(entry->node || !draft->needs_old);
-    uint64_t cas = writer_take_cas(writer);
-    if (unlikely(!cas))
-        return PUT_AGAIN;
-    uint32_t size = item_prefix_size(writer->key->length, draft->flags) + draft_length(draft);
-    struct slab_class *class = slabs_class_for(&table->slabs, size);
-    bool chained = table_is_chained(table, class->id);
-    if (unlikely(draft_uses_old_value(draft))) {
-        save_old_value(writer);
-        if (!chained)
-            unpin(writer, &writer->pin); /* of a value that has been replaced since */
+    assert(entry->node || !(draft->needs_old || draft->from_old));
+    struct layout layout = {.fields = draft_fields(draft) | writer->handle->fields};
+    layout.class =
+        put_class_for(&table->slabs, writer->key->length, layout.fields, draft_length(draft));
+    if (unlikely(layout.class->id > table->slabs.last_small)) {
+        layout.fields = ITEM_FIELDS;
+        layout.large = finished_value(writer, draft);
+        if (!layout.large)
+            return allocate_unlocked(writer, draft, &layout);
     }
+    layout.sequence = unlikely(draft->sequence) ? draft->sequence : writer_take_sequence(writer);
+    if (unlikely(!layout.sequence))
+        return PUT_AGAIN;
 
-    if (entry->node && entry->class == class && !chained &&
-        class->policy->type->renew(class->policy, entry->node)) {
-        overwrite(writer, draft, cas);
-        count_new_item(writer, draft, size);
+    struct policy *policy = layout.class->policy;
+    if (entry->node && entry->class == layout.class && policy->type->renew(policy, entry->node)) {
+        overwrite(writer, draft, &layout);
+        count_new_item(writer, draft);
         return PUT_DONE;
     }
 
@@ -159,17 +244,12 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
         return PUT_NO_MEMORY;
     if (unlikely(index_awaits_memory(&table->index)))
         wakeup_signal(writer->handle->upkeep);
-    node_id node = take_chunk(writer, draft, class);
+    node_id node = take_chunk(writer, layout.class);
     if (unlikely(!node))
-        return allocate_unlocked(writer, draft, class, size);
-    char *chunk = pool_chunk(&table->pool, node);
-    if (chained) {
-        draft_write_header(draft, (struct item *)chunk, cas);
-    } else {
-        struct old_value old = old_value_of(writer);
-        draft_write_key(writer->key, chunk);
-        draft_write_plain(draft, &old, (struct item *)chunk, cas);
-    }
+        return allocate_unlocked(writer, draft, &layout);
+    struct item *item = (struct item *)pool_chunk(&table->pool, node);
+    draft_write_key(writer->key, item);
+    write_item(writer, draft, &layout, node, item);
     if (entry->node) {
         replace_entry(writer, node);
     } else {
@@ -177,6 +257,28 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
         entry_set_node(table, entry, node);
         entry_add_to_policy(writer->session, entry, NODE_NONE);
     }
-    count_new_item(writer, draft, size);
+    count_new_item(writer, draft);
     return PUT_DONE;
+}
+
+enum put_result put_add_fields(struct writer *writer, uint8_t fields)
+{
+    const struct table *table = writer->session->table;
+    const struct entry *entry = &writer->entry;
+    if (likely(!(fields & ~entry->item->bits)))
+        return PUT_DONE;
+    struct draft draft = {.parts = {part_of_entry(entry)},
+                          .flags = entry_flags(entry),
+                          .expires = entry_expires(entry),
+                          .new_cas = {entry->item->bits & ITEM_CAS, entry_cas(entry)},
+                          .sequence = entry->item->sequence,
+                          .marks = item_marks(entry->item),
+                          .fields = (entry->item->bits & ITEM_FIELDS) | fields,
+                          .needs_old = true,
+                          .from_old = true};
+    uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
+    enum put_result result = put_draft(writer, &draft);
+    if (result == PUT_DONE)
+        store_relaxed(table_last_use(table, entry->node), last_use);
+    return result;
 }

@@ -9,10 +9,11 @@ struct class_counts {
 
 bool stats_init(struct stats *stats, struct table *table, struct mover *mover)
 {
-    *stats = (struct stats){.table = table,
-                            .mover = mover,
-                            .at_reset = calloc(table->slabs.chained + 1, sizeof *stats->at_reset),
-                            .lock = PTHREAD_MUTEX_INITIALIZER};
+    *stats =
+        (struct stats){.table = table,
+                       .mover = mover,
+                       .at_reset = calloc(table->slabs.last_piece + 1, sizeof *stats->at_reset),
+                       .lock = PTHREAD_MUTEX_INITIALIZER};
     return stats->at_reset;
 }
 
@@ -49,34 +50,77 @@ static void add_class(const struct stats *stats, unsigned class_id, struct cache
     struct item_totals totals = sessions_sum_items(table, class_id);
     sum->items += totals.items;
     sum->requested_bytes += totals.bytes;
+}
 
-    const struct slab_class *class = &table->slabs.classes[class_id];
+struct chunk_counts {
+    uint64_t pages, chunks, free_chunks;
+};
+
+static struct chunk_counts count_chunks(const struct table *table, const struct slab_class *class)
+{
     uint64_t pages = load_relaxed(&class->page_count);
     uint64_t chunks = pages * class->chunks_per_page;
     uint64_t free_chunks = load_relaxed(&class->free_chunks);
     for (unsigned at = table_session_count(table); at--;)
-        free_chunks += load_relaxed(&table->sessions[at]->classes[class_id].magazine.free_count);
-    free_chunks = MIN_OF(free_chunks, chunks);
-    sum->pages += pages;
-    sum->chunks += chunks;
-    sum->free_chunks += free_chunks;
-    sum->allocated_bytes += (chunks - free_chunks) * class->chunk_size;
+        free_chunks += load_relaxed(&table->sessions[at]->classes[class->id].magazine.free_count);
+    return (struct chunk_counts){pages, chunks, MIN_OF(free_chunks, chunks)};
+}
+
+/* Monitoring tools expect every page to belong to a class with items. So the pages of the pieces
+ * are shown as shared out among the large classes, by the bytes of their bodies, and each piece
+ * counts as so many chunks. The last large class gets what no body accounts for. */
+static void add_share_of_pieces(const struct table *table, unsigned class_id,
+                                struct chunk_counts *counts)
+{
+    const struct slabs *slabs = &table->slabs;
+    uint64_t pages = 0, before = 0, all = 0;
+    for (unsigned id = slabs->last_large + 1; id <= slabs->last_piece; id++)
+        pages += load_relaxed(&slabs->classes[id].page_count);
+    uint64_t own = 0;
+    for (unsigned id = slabs->last_small + 1; id <= slabs->last_large; id++) {
+        uint64_t bytes = sessions_sum_body_bytes(table, id);
+        before += id < class_id ? bytes : 0;
+        own += id == class_id ? bytes : 0;
+        all += bytes;
+    }
+    uint64_t share = class_id == slabs->last_large ? pages : 0;
+    if (all)
+        share = (unsigned __int128)pages * (before + own) / all -
+                (unsigned __int128)pages * before / all;
+    uint64_t used = counts->chunks - counts->free_chunks + own / HEAD_SIZE;
+    counts->pages += share;
+    counts->chunks = MAX_OF(counts->pages * slabs->classes[class_id].chunks_per_page, used);
+    counts->free_chunks = counts->chunks - used;
+}
+
+static void add_chunks(struct cache_class_stats *sum, const struct slab_class *class,
+                       struct chunk_counts counts)
+{
+    sum->pages += counts.pages;
+    sum->chunks += counts.chunks;
+    sum->free_chunks += counts.free_chunks;
+    sum->allocated_bytes += (counts.chunks - counts.free_chunks) * class->chunk_size;
 }
 
 void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class_stats *out)
 {
     struct table *table = stats->table;
     *out = (struct cache_class_stats){0};
-    if (class_id > table->slabs.chained)
+    if (class_id > table->slabs.last_large)
         return;
     pthread_mutex_lock(&stats->lock);
     add_class(stats, class_id, out);
     pthread_mutex_unlock(&stats->lock);
 
     struct slab_class *class = &table->slabs.classes[class_id];
+    struct chunk_counts counts = count_chunks(table, class);
+    out->chained = slabs_is_large(&table->slabs, class);
+    if (out->chained)
+        add_share_of_pieces(table, class_id, &counts);
+    add_chunks(out, class, counts);
     out->chunk_size = class->chunk_size;
     out->chunks_per_page = class->chunks_per_page;
-    out->chained = table_is_chained(table, class_id);
+
     if (out->items)
         out->age_seconds = ages_longest_idle(table, class) >> TICK_SHIFT;
 
@@ -97,12 +141,13 @@ void stats_read_total(struct stats *stats, struct cache_stats *out)
     const struct index *index = &table->index;
     int64_t room = budget_room(&table->budget);
     *out = (struct cache_stats){
-        .classes = table->slabs.chained,
+        .classes = table->slabs.last_large,
         .limit = load_relaxed(&table->budget.limit),
         .used_bytes = load_relaxed(&table->budget.used),
         .page_size = pool_page_size(&table->pool),
         .free_pages = MAX_OF(room, 0) >> table->pool.page_shift,
-        .node_bytes = load_relaxed(&table->pool.node_bytes),
+        .node_bytes =
+            load_relaxed(&table->pool.items.bytes) + load_relaxed(&table->pool.pieces.bytes),
         .index_bytes = index_bytes(index),
         .index_slots =
             (uint64_t)load_relaxed(&index->charged_rows) * index->shard_count * BUCKET_SLOTS,
@@ -112,8 +157,11 @@ void stats_read_total(struct stats *stats, struct cache_stats *out)
         .flush_time = load_relaxed(&table->time.flush_time),
     };
     pthread_mutex_lock(&stats->lock);
-    for (unsigned id = 0; id <= table->slabs.chained; id++)
+    for (unsigned id = 0; id <= table->slabs.last_piece; id++) {
+        const struct slab_class *class = &table->slabs.classes[id];
         add_class(stats, id, &out->total);
+        add_chunks(&out->total, class, count_chunks(table, class));
+    }
     pthread_mutex_unlock(&stats->lock);
 }
 
@@ -121,7 +169,7 @@ void stats_restart(struct stats *stats)
 {
     struct table *table = stats->table;
     pthread_mutex_lock(&stats->lock);
-    for (unsigned id = 0; id <= table->slabs.chained; id++)
+    for (unsigned id = 0; id <= table->slabs.last_piece; id++)
         read_counters(table, id, &stats->at_reset[id]);
     pthread_mutex_unlock(&stats->lock);
     store_relaxed(&table->index.resizes, 0);

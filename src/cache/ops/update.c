@@ -4,17 +4,20 @@
 #include "base/number.h"
 #include "cache/ops/put.h"
 
-static uint8_t marks_of(const struct item *item)
-{
-    return item->bits & ~ITEM_HAS_FLAGS;
-}
-
 static struct draft draft_like(const struct entry *old)
 {
-    return (struct draft){.flags = item_flags(old->item, (const char *)old->item),
-                          .expires = old->item->expires,
-                          .marks = marks_of(old->item) & CACHE_MARK_BINARY_KEY,
-                          .needs_old = true};
+    return (struct draft){.flags = entry_flags(old),
+                          .expires = entry_expires(old),
+                          .marks = item_marks(old->item) & CACHE_MARK_BINARY_KEY,
+                          .needs_old = true,
+                          .from_old = true};
+}
+
+static ALWAYS_INLINE struct part new_part(const struct cache_store *store)
+{
+    assert(!store->upload || store->upload->received == store->length);
+    return unlikely(store->upload) ? part_of_upload(store->upload)
+                                   : part_of_bytes(store->value, store->length);
 }
 
 static enum cache_result draft_joined(const struct cache_session *handle, const struct entry *old,
@@ -22,15 +25,16 @@ static enum cache_result draft_joined(const struct cache_session *handle, const 
 {
     if (!old->node)
         return CACHE_NOT_STORED;
-    if (store->compare && store->cas != old->item->cas)
+    if (store->compare && store->cas != entry_cas(old))
         return CACHE_EXISTS;
-    uint32_t old_length = entry_length(handle->session.table, old);
+    uint32_t old_length = entry_length(old);
     if ((uint64_t)old_length + store->length > handle->max_value)
         return CACHE_TOO_LARGE;
     *draft = draft_like(old);
     bool old_first = store->mode == CACHE_APPEND;
-    draft->parts[old_first] = (struct part){store->value, store->length, PART_BYTES};
-    draft->parts[!old_first] = (struct part){NULL, old_length, PART_OLD_VALUE};
+    draft->parts[old_first] = new_part(store);
+    draft->parts[!old_first] = part_of_entry(old);
+    draft->new_cas = store->new_cas;
     return CACHE_OK;
 }
 
@@ -39,34 +43,43 @@ static ALWAYS_INLINE enum cache_result draft_store(const struct cache_session *h
                                                    const struct cache_store *store,
                                                    struct draft *draft)
 {
-    if (unlikely(store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND))
+    bool joins = store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND;
+    if (unlikely(joins) && (old->node || !store->vivify))
         return draft_joined(handle, old, store, draft);
-    *draft = (struct draft){.parts = {{store->value, store->length, PART_BYTES}},
+    *draft = (struct draft){.parts = {new_part(store)},
+                            .upload = store->upload,
                             .flags = store->flags,
                             .expires = store->expires,
+                            .new_cas = store->new_cas,
                             .marks = store->marks};
-    if (store->mode == CACHE_ADD)
+    if (store->mode == CACHE_ADD || joins)
         return old->node ? CACHE_NOT_STORED : CACHE_OK;
     if (likely(store->mode == CACHE_SET && !store->compare))
         return CACHE_OK;
     if (!old->node)
         return store->compare ? CACHE_NOT_FOUND : CACHE_NOT_STORED;
     draft->needs_old = true;
-    if (!store->compare || store->cas == old->item->cas)
+    if (!store->compare || store->cas == entry_cas(old))
         return CACHE_OK;
-    if (!store->invalidate || store->cas > old->item->cas)
+    if (!store->invalidate || store->cas > entry_cas(old))
         return CACHE_EXISTS;
-    draft->expires = old->item->expires;
-    draft->marks |= CACHE_MARK_STALE | (marks_of(old->item) & CACHE_MARK_TOKEN_SENT);
+    draft->expires = entry_expires(old);
+    draft->marks |= CACHE_MARK_STALE | (item_marks(old->item) & CACHE_MARK_TOKEN_SENT);
     return CACHE_OK;
 }
 
-static void count_failed_store(struct writer *writer, const struct cache_store *store,
-                               enum cache_result result)
+static unsigned intended_class(const struct writer *writer, const struct cache_store *store)
+{
+    struct draft draft = {
+        .flags = store->flags, .expires = store->expires, .new_cas = store->new_cas};
+    uint8_t fields = draft_fields(&draft) | writer->handle->fields;
+    return put_class_for(&writer->session->table->slabs, writer->key->length, fields, store->length)
+        ->id;
+}
+
+static void count_failed_store(struct writer *writer, unsigned class_id, enum cache_result result)
 {
     struct session *session = writer->session;
-    uint64_t size = item_prefix_size(writer->key->length, store->flags) + (uint64_t)store->length;
-    unsigned class_id = slabs_class_for(&session->table->slabs, size)->id;
     if (result == CACHE_TOO_LARGE)
         session_count(session, 0, CACHE_STORE_TOO_LARGE);
     else if (result == CACHE_NO_MEMORY)
@@ -80,7 +93,7 @@ static void count_failed_store(struct writer *writer, const struct cache_store *
 }
 
 enum cache_result cache_store(struct cache_session *handle, const struct cache_key *key,
-                              const struct cache_store *store, uint64_t *cas)
+                              const struct cache_store *store, struct cache_stored *stored)
 {
     struct session *session = &handle->session;
     const struct table *table = session->table;
@@ -94,15 +107,16 @@ enum cache_result cache_store(struct cache_session *handle, const struct cache_k
             result = CACHE_NO_MEMORY;
     }
 
-    *cas = 0;
     if (likely(result == CACHE_OK)) {
-        *cas = writer.entry.item->cas;
+        *stored = (struct cache_stored){entry_cas(&writer.entry), entry_length(&writer.entry),
+                                        writer.entry.class->id};
         session_count(session, writer.entry.class->id, CACHE_CMD_SET);
         session_count(session, writer.entry.class->id, CACHE_TOTAL_ITEMS);
         if (store->compare && (store->mode == CACHE_SET || store->mode == CACHE_REPLACE))
             session_count(session, writer.entry.class->id, CACHE_CAS_HITS);
     } else {
-        count_failed_store(&writer, store, result);
+        *stored = (struct cache_stored){.class_id = intended_class(&writer, store)};
+        count_failed_store(&writer, stored->class_id, result);
         if (writer.entry.node && store->mode == CACHE_SET && !store->compare)
             writer_remove(&writer);
         else if (writer.entry.node && store->mode == CACHE_ADD)
@@ -112,6 +126,23 @@ enum cache_result cache_store(struct cache_session *handle, const struct cache_k
     return result;
 }
 
+static enum put_result invalidate(struct writer *writer, const struct cache_delete *how)
+{
+    const struct entry *entry = &writer->entry;
+    struct amendment change = {.new_cas = how->new_cas,
+                               .expires = how->touch ? how->expires : entry_expires(entry),
+                               .marks = (item_marks(entry->item) & ~CACHE_MARK_TOKEN_SENT) |
+                                        CACHE_MARK_STALE};
+    enum put_result put = put_add_fields(writer, amendment_fields(&change));
+    if (put != PUT_DONE)
+        return put;
+    change.sequence = writer_take_sequence(writer);
+    if (!change.sequence)
+        return PUT_AGAIN;
+    writer_amend(writer, &change);
+    return PUT_DONE;
+}
+
 enum cache_result cache_delete(struct cache_session *handle, const struct cache_key *key,
                                const struct cache_delete *how)
 {
@@ -119,48 +150,48 @@ enum cache_result cache_delete(struct cache_session *handle, const struct cache_
     struct writer writer;
     const struct entry *entry = &writer.entry;
     writer_begin(&writer, handle, key);
-    uint64_t cas = 0;
-    while (how->invalidate && entry->node && !(cas = writer_take_cas(&writer)))
-        continue;
-
     enum cache_result result = CACHE_OK;
-    if (!entry->node)
-        result = CACHE_NOT_FOUND;
-    else if (how->compare && how->cas != entry->item->cas)
-        result = CACHE_EXISTS;
+    for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
+        if (!entry->node)
+            result = CACHE_NOT_FOUND;
+        else if (how->compare && how->cas != entry_cas(entry))
+            result = CACHE_EXISTS;
+        else if ((put = how->invalidate ? invalidate(&writer, how) : PUT_DONE) == PUT_NO_MEMORY)
+            result = CACHE_NO_MEMORY;
+    }
+
     if (!how->uncounted && result == CACHE_OK)
         session_count(session, entry->class->id, CACHE_DELETE_HITS);
     else if (!how->uncounted)
         session_count(session, 0, CACHE_DELETE_MISSES);
-
-    if (result == CACHE_OK && how->invalidate)
-        writer_amend(&writer, cas, how->touch ? how->expires : entry->item->expires,
-                     (marks_of(entry->item) & ~CACHE_MARK_TOKEN_SENT) | CACHE_MARK_STALE);
-    else if (result == CACHE_OK)
+    /* A client that has asked to invalidate an item must never be served that item as fresh. */
+    if (result == CACHE_NO_MEMORY ? entry->node : result == CACHE_OK && !how->invalidate)
         writer_remove(&writer);
     writer_end(&writer);
     return result;
 }
 
-/* Only a chain's first link is searched. A number beyond it would stand behind kilobytes of white
- * space. */
+/* Only the start of a large value is searched. A number beyond it would stand behind kilobytes of
+ * white space. */
 static bool read_number(const struct table *table, const struct entry *entry, uint64_t *number)
 {
-    uint32_t offset = item_value_offset(entry->item);
-    uint32_t length = entry_length(table, entry);
-    const char *value = (const char *)entry->item + offset;
-    if (table_is_chained(table, entry->class->id) && length > LINK_PAYLOAD - offset)
-        for (length = LINK_PAYLOAD - offset; length && isdigit((uint8_t)value[length - 1]);)
-            length--; /* these digits may go on in the next link */
-    return number_parse_lenient(value, length, number);
+    if (likely(!(entry->item->bits & ITEM_BODY)))
+        return number_parse_lenient(entry_value(entry), entry->item->short_length, number);
+    char start[CHUNK_SIZE_MAX];
+    struct part parts[2] = {part_of_entry(entry)};
+    uint32_t length = parts[0].length = MIN_OF(parts[0].length, sizeof start);
+    draft_copy_value(&table->pool, parts, start);
+    if (length < entry_length(entry))
+        while (length && isdigit((uint8_t)start[length - 1]))
+            length--; /* these digits may go on */
+    return number_parse_lenient(start, length, number);
 }
 
 /* When the new number fits, memcached changes only the digits. So there the item keeps its marks
  * and stays fetched, and here it does too. */
-static bool fits_in_place(const struct table *table, const struct entry *old,
-                          const struct draft *draft)
+static bool fits_in_place(const struct entry *old, const struct draft *draft)
 {
-    return old->node && draft->parts[0].length <= entry_length(table, old);
+    return old->node && draft->parts[0].length <= entry_length(old);
 }
 
 static enum cache_result draft_number(const struct table *table, const struct entry *old,
@@ -174,8 +205,8 @@ static enum cache_result draft_number(const struct table *table, const struct en
         *number = how->initial;
         *draft = (struct draft){.expires = how->vivify_expires, .marks = how->marks};
     } else {
-        old_length = entry_length(table, old);
-        if (old_length && how->compare && how->cas != old->item->cas)
+        old_length = entry_length(old);
+        if (old_length && how->compare && how->cas != entry_cas(old))
             return CACHE_EXISTS;
         if (!read_number(table, old, number))
             return CACHE_NOT_NUMBER;
@@ -183,11 +214,12 @@ static enum cache_result draft_number(const struct table *table, const struct en
         *draft = draft_like(old);
     }
     uint32_t length = number_format(digits, *number) - digits;
-    draft->parts[0] = (struct part){digits, length, PART_BYTES};
-    draft->parts[1] = (struct part){NULL, old_length - MIN_OF(old_length, length), PART_SPACES};
-    if (fits_in_place(table, old, draft))
-        draft->marks = marks_of(old->item);
-    if (how->touch)
+    draft->parts[0] = part_of_bytes(digits, length);
+    draft->parts[1] = (struct part){.length = old_length - MIN_OF(old_length, length)};
+    draft->new_cas = how->new_cas;
+    if (fits_in_place(old, draft))
+        draft->marks = item_marks(old->item);
+    if (how->touch && old->node)
         draft->expires = how->expires;
     return CACHE_OK;
 }
@@ -201,12 +233,14 @@ enum cache_result cache_arithmetic(struct cache_session *handle, const struct ca
     writer_begin(&writer, handle, key);
     enum cache_result result = CACHE_OK;
     bool found = false, fetched = false;
+    cache_time old_expires = CACHE_NEVER;
     for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         char digits[NUMBER_DIGITS_MAX];
         struct draft draft;
         found = writer.entry.node;
+        old_expires = found ? entry_expires(&writer.entry) : CACHE_NEVER;
         result = draft_number(session->table, &writer.entry, how, number, digits, &draft);
-        fetched = result == CACHE_OK && fits_in_place(session->table, &writer.entry, &draft) &&
+        fetched = result == CACHE_OK && fits_in_place(&writer.entry, &draft) &&
                   load_relaxed(table_last_use(session->table, writer.entry.node)) & USE_FETCHED;
         if (result == CACHE_OK && (put = put_draft(&writer, &draft)) == PUT_NO_MEMORY)
             result = CACHE_NO_MEMORY;
@@ -219,6 +253,8 @@ enum cache_result cache_arithmetic(struct cache_session *handle, const struct ca
         if (fetched)
             entry_record_use(session->table, writer.entry.node, USE_FETCHED);
         entry_describe(session->table, &writer.entry, item);
+        item->old_expires = old_expires;
+        item->created = !found;
     } else if (result == CACHE_NOT_FOUND) {
         session_count(session, 0, how->decrement ? CACHE_DECR_MISSES : CACHE_INCR_MISSES);
     }

@@ -1,22 +1,13 @@
 #include "cache/ops/writer.h"
 
-#include "cache/table/chain.h"
-
-void writer_free_item(struct writer *writer, const struct entry *entry)
-{
-    if (table_is_chained(writer->session->table, entry->class->id)) {
-        /* A key has one item, and no operation stores a chain and removes it again. */
-        assert(!writer->garbage);
-        writer->garbage = entry->node;
-    } else {
-        entry_free(writer->session, entry->class, entry->node);
-    }
-}
+enum {
+    SEQUENCE_BLOCK = 4096 /* numbers that a shard takes at once */
+};
 
 static void release_entry(struct writer *writer)
 {
     if (entry_claim(&writer->entry))
-        writer_free_item(writer, &writer->entry);
+        entry_free(writer->session, writer->entry.class, writer->entry.node);
     writer->entry.node = NODE_NONE;
 }
 
@@ -51,16 +42,20 @@ void writer_lock(struct writer *writer)
 void writer_unlock(struct writer *writer)
 {
     entry_unlock(writer->session, writer->key->hash);
-    if (unlikely(writer->garbage))
-        chain_drop(writer->session, writer->garbage);
-    writer->garbage = NODE_NONE;
 }
 
-void writer_free_allocated(struct writer *writer)
+void writer_free_chunk(struct writer *writer)
 {
-    if (unlikely(writer->allocated))
-        entry_free(writer->session, writer->allocated_class, writer->allocated);
-    writer->allocated = NODE_NONE;
+    if (unlikely(writer->chunk))
+        entry_free(writer->session, writer->chunk_class, writer->chunk);
+    writer->chunk = NODE_NONE;
+}
+
+void writer_free_value(struct writer *writer)
+{
+    if (unlikely(writer->has_value))
+        cache_upload_end(writer->handle, &writer->value);
+    writer->has_value = false;
 }
 
 void writer_begin(struct writer *writer, struct cache_session *handle, const struct cache_key *key)
@@ -71,16 +66,16 @@ void writer_begin(struct writer *writer, struct cache_session *handle, const str
     writer->key = key;
     writer->entry.hash = key->hash;
     writer->before = ENTRY_LIVE;
-    writer->allocated = writer->garbage = writer->pin.item = NODE_NONE;
+    writer->chunk = NODE_NONE;
+    writer->has_value = false;
     writer_lock(writer);
 }
 
 void writer_end(struct writer *writer)
 {
     writer_unlock(writer);
-    writer_free_allocated(writer);
-    if (unlikely(writer->pin.item))
-        chain_unpin(writer->session, &writer->pin);
+    writer_free_chunk(writer);
+    writer_free_value(writer);
 }
 
 void writer_remove(struct writer *writer)
@@ -95,29 +90,35 @@ void writer_remove(struct writer *writer)
  * That is why a new block is followed by a new look at the flushes and at the key. A number from an
  * older block is safe: a flush that this operation has not seen drops the new item just as it does
  * the old one. */
-uint64_t writer_take_cas(struct writer *writer)
+uint64_t writer_take_sequence(struct writer *writer)
 {
     struct session *session = writer->session;
-    uint64_t least =
-        writer->entry.node ? writer->entry.item->cas : load_relaxed(&session->flush_seen);
-    if (likely(session->next_cas >= least && session->next_cas < session->end_cas))
-        return session->next_cas++;
-    session_take_cas_block(session);
+    struct shard *shard = index_shard(&session->table->index, writer->key->hash);
+    uint64_t flush_seen = load_relaxed(&session->flush_seen);
+    if (likely(shard->next_sequence >= flush_seen && shard->next_sequence < shard->end_sequence))
+        return shard->next_sequence++;
+    shard->next_sequence = timeline_take_sequences(&session->table->time, SEQUENCE_BLOCK);
+    shard->end_sequence = shard->next_sequence + SEQUENCE_BLOCK;
     session_sync_flush(session);
     look_up(writer);
     return 0;
 }
 
-void writer_amend(struct writer *writer, uint64_t cas, cache_time expires, uint8_t marks)
+void writer_amend(struct writer *writer, const struct amendment *change)
 {
     struct table *table = writer->session->table;
-    assert(writer->entry.node && !(marks & ITEM_HAS_FLAGS));
     struct item *item = writer->entry.item;
+    assert(writer->entry.node && !(change->marks & ITEM_FIELDS));
+    assert(!(amendment_fields(change) & ~item->bits));
     struct shard *shard = index_shard(&table->index, writer->key->hash);
     shard_write_begin(shard);
-    item->cas = cas;
-    item->expires = expires;
-    item->bits = (item->bits & ITEM_HAS_FLAGS) | marks;
+    if (change->sequence) {
+        uint64_t cas = change->new_cas.given ? change->new_cas.value : change->sequence;
+        item->sequence = change->sequence;
+        item_set(item, ITEM_CAS, &cas, sizeof cas);
+    }
+    item_set(item, ITEM_EXPIRES, &change->expires, sizeof change->expires);
+    item->bits = (item->bits & ITEM_FIELDS) | change->marks;
     shard_write_end(shard);
-    crawler_note_item(writer->handle->crawler, &table->pool, item, expires);
+    crawler_note_item(writer->handle->crawler, &table->pool, item, change->expires);
 }

@@ -2,8 +2,6 @@
 
 #include <stdlib.h>
 
-#include "cache/table/chain.h"
-
 enum {
     SAMPLE_SIZE = 64,
     SAMPLE_TRIES = 2 * SAMPLE_SIZE,
@@ -20,9 +18,7 @@ static size_t sample_uses(struct table *table, struct slab_class *class, uint64_
     size_t found = 0;
     for (unsigned tries = 0; tries < SAMPLE_TRIES && found < SAMPLE_SIZE; tries++) {
         node_id node = slab_sample(&table->slabs, class, random);
-        if (node && table_is_chained(table, class->id))
-            node = chain_guess_head(table, node);
-        if (node && node / GROUP_NODES <= table->pool.last_group) {
+        if (node) {
             __builtin_prefetch(table_last_use(table, node));
             nodes[found++] = node;
         }
@@ -67,7 +63,7 @@ static void sample_class(struct ages *ages, struct session *session, struct slab
 {
     struct table *table = session->table;
     assert(spinlock_is_held(&ages->lock));
-    uint32_t pages = load_relaxed(&class->page_count);
+    uint32_t pages = sessions_sum_class_bytes(table, class) >> table->pool.page_shift;
     uint32_t idle[SAMPLE_SIZE];
     size_t count = pages ? sample_uses(table, class, &session->random, idle) : 0;
     for (size_t at = 0; at < count; at++)
@@ -93,7 +89,7 @@ static void sample_class(struct ages *ages, struct session *session, struct slab
 static void update_max_coldness(struct ages *ages, const struct table *table)
 {
     uint32_t most = 0;
-    for (unsigned id = 1; id <= table->slabs.chained; id++)
+    for (unsigned id = 1; id <= table->slabs.last_large; id++)
         most = MAX_OF(most, ages_coldness(ages, id));
     store_relaxed(&ages->max_coldness, most);
 }
@@ -121,7 +117,7 @@ void ages_refresh(struct ages *ages, struct session *session)
     if (load_relaxed(&ages->refreshed_at) == ticks || !spinlock_try(&ages->lock))
         return;
     store_relaxed(&ages->refreshed_at, ticks);
-    for (unsigned id = 1; id <= table->slabs.chained; id++)
+    for (unsigned id = 1; id <= table->slabs.last_large; id++)
         if (load_relaxed(&ages->classes[id].sample_again_at) <= ticks)
             sample_class(ages, session, &table->slabs.classes[id]);
     update_max_coldness(ages, table);

@@ -2,7 +2,7 @@
 
 #include <sched.h>
 
-#include "cache/table/chain.h"
+#include "cache/table/body.h"
 
 enum {
     RESERVE_DIVISOR = 128, /* the reserve is this part of the limit, */
@@ -11,7 +11,7 @@ enum {
     MOVES_MAX = 4,         /* pages that it frees to bring the budget back within the limit */
     FAILURES_MAX = 4,      /* rounds in which it finds nothing, before it overdraws the budget */
     PINNED_DIVISOR = 8,    /* with less than this part of the limit pinned, no store is refused */
-    KEPT_DIVISOR = 8, /* the chained class keeps at most this part of the limit free for itself */
+    KEPT_DIVISOR = 8,      /* at most this part of the limit is kept free for large stores */
 };
 
 #define ANY_ROOM INT64_MIN
@@ -26,7 +26,8 @@ int64_t allocator_reserve(const struct allocator *allocator, const struct table 
 struct search {
     struct allocator *allocator;
     struct session *session;
-    struct slab_class *class;
+    struct slab_class *class; /* of the chunk */
+    struct slab_class *owner; /* of the item: the same, unless the chunk is a piece */
     unsigned crawls;
     unsigned moves; /* pages freed */
 };
@@ -63,29 +64,33 @@ static bool find_garbage(struct search *search)
 
 static bool evict_somewhere(struct search *search, bool insist)
 {
-    struct session *session = search->session;
-    struct slab_class *class = search->class;
     struct allocator *allocator = search->allocator;
-    bool has_page = load_relaxed(&class->page_count);
-    if (!has_page || ages_class_deserves_page(allocator->ages, session, class)) {
+    struct session *session = search->session;
+    struct slab_class *owner = search->owner;
+    bool has_page = load_relaxed(&owner->page_count);
+    if (!has_page || ages_class_deserves_page(allocator->ages, session, owner)) {
         if (take_from_reserve(search))
             return true;
-        if (has_page && mover_take_in_hurry(allocator->mover, session, class) &&
+        if (has_page && mover_take_in_hurry(allocator->mover, session, owner) &&
             use_freed_page(search))
             return true;
     }
     if (has_page &&
-        (evictor_run(allocator->evictor, session, class, load_relaxed(&class->batch), 0) ||
-         sessions_empty_magazines(session->table, class)))
+        evictor_run(allocator->evictor, session, owner, load_relaxed(&owner->batch), 0)) {
+        /* The victim may have had no piece of the size that we need. Its others then help only by
+         * adding up to a page. */
+        if (owner != search->class)
+            session_return_chunks(session, owner);
         return true;
-    return take_from_reserve(search) ||
-           (mover_take_coldest(allocator->mover, session, class, insist) && use_freed_page(search));
+    }
+    return sessions_empty_magazines(session->table, search->class) || take_from_reserve(search) ||
+           (mover_take_coldest(allocator->mover, session, owner, insist) && use_freed_page(search));
 }
 
 static bool empty_all_magazines(struct table *table)
 {
     bool any = false;
-    for (unsigned id = 1; id <= table->slabs.chained; id++)
+    for (unsigned id = 1; id <= table->slabs.last_piece; id++)
         any |= sessions_empty_magazines(table, &table->slabs.classes[id]);
     return any;
 }
@@ -94,20 +99,22 @@ static bool empty_all_magazines(struct table *table)
  * threads have taken, in nodes that upkeep has yet to free, or in the value being replaced: all
  * soon come back. */
 static bool overdraw(const struct allocator *allocator, struct table *table,
-                     struct slab_class *class, int64_t own_pin)
+                     struct slab_class *class, int64_t own_pins)
 {
-    int64_t pinned = load_relaxed(&table->pinned_bytes) - own_pin;
+    int64_t pinned = sessions_sum_pinned(table) - own_pins;
     wakeup_signal(allocator->upkeep);
     return !allocator->never_evict &&
            pinned < load_relaxed(&table->budget.limit) / PINNED_DIVISOR &&
            slab_grow(&table->slabs, class, ANY_ROOM);
 }
 
-node_id allocator_take_chunk(struct allocator *allocator, struct session *session,
-                             struct slab_class *class, int64_t own_pin)
+static node_id search_for_chunk(struct allocator *allocator, struct session *session,
+                                struct slab_class *class, struct slab_class *owner,
+                                int64_t own_pins)
 {
     struct table *table = session->table;
-    struct search search = {.allocator = allocator, .session = session, .class = class};
+    struct search search = {
+        .allocator = allocator, .session = session, .class = class, .owner = owner};
     for (unsigned failures = 0;;) {
         node_id node = magazine_take(session_magazine(session, class), &table->slabs, class);
         if (node)
@@ -117,7 +124,7 @@ node_id allocator_take_chunk(struct allocator *allocator, struct session *sessio
             (!allocator->never_evict && evict_somewhere(&search, failures > 0)))
             continue;
         if (++failures > FAILURES_MAX) {
-            if (!overdraw(allocator, table, class, own_pin))
+            if (!overdraw(allocator, table, class, own_pins))
                 return NODE_NONE;
         } else if (!empty_all_magazines(table)) {
             if (allocator->never_evict && !load_relaxed(&class->free_chunks) &&
@@ -128,56 +135,29 @@ node_id allocator_take_chunk(struct allocator *allocator, struct session *sessio
     }
 }
 
-/* Links come in batches, so that the misses on their trailers overlap. */
-static node_id take_links(struct allocator *allocator, struct session *session, uint32_t links,
-                          int64_t own_pin)
+node_id allocator_take_chunk(struct allocator *allocator, struct session *session,
+                             struct slab_class *class, int64_t own_pins)
 {
-    struct table *table = session->table;
-    struct slab_class *class = &table->slabs.classes[table->slabs.chained];
-    node_id head = NODE_NONE, last = NODE_NONE;
-    while (links) {
-        node_id batch[MAGAZINE_SIZE];
-        uint32_t wanted = MIN_OF(links, MAGAZINE_SIZE), count = 0;
-        while (count < wanted &&
-               (batch[count] = allocator_take_chunk(allocator, session, class, own_pin)))
-            count++;
-        for (uint32_t at = 0; at < count; at++)
-            prefetch_for_write(chain_trailer(table, batch[at]));
-        for (uint32_t at = 0; at < count; last = batch[at++])
-            chain_add_link(table, last, batch[at]);
-        if (count && !head)
-            head = batch[0];
-        if (count < wanted) {
-            if (head)
-                chain_free(session, head);
-            return NODE_NONE;
-        }
-        links -= count;
-    }
-    return head;
+    return search_for_chunk(allocator, session, class, class, own_pins);
 }
 
-/* Replacing or evicting a large item frees many links at once. The mover would take them for a
- * surplus and give their pages away, just before the next large store needs them again. */
-static void keep_room_for_chain(struct table *table, uint32_t size)
+/* Replacing or evicting a large item frees pieces that fill whole pages. The mover would take them
+ * for a surplus and give them away, just before the next large store needs them again. So as many
+ * are kept as a recent body needed. */
+static void keep_pieces(struct table *table, struct slab_class *class, uint32_t missing)
 {
-    struct slab_class *class = &table->slabs.classes[table->slabs.chained];
-    uint64_t most = load_relaxed(&table->budget.limit) / KEPT_DIVISOR / LINK_SIZE;
-    uint64_t links = MIN_OF(2 * (uint64_t)chain_links(size), most);
-    if (links > load_relaxed(&class->kept_chunks))
-        slab_keep_chunks(&table->slabs, class, links);
+    uint64_t most = load_relaxed(&table->budget.limit) / KEPT_DIVISOR;
+    uint64_t pieces = class->chunks_per_page == 1 ? MIN_OF(missing, most) / class->chunk_size : 1;
+    if (pieces > load_relaxed(&class->kept_chunks))
+        slab_keep_chunks(&table->slabs, class, pieces);
 }
 
-node_id allocator_take_chain(struct allocator *allocator, struct session *session, uint32_t size,
-                             int64_t own_pin)
+piece_id allocator_take_piece(struct allocator *allocator, struct session *session,
+                              struct slab_class *class, uint32_t missing, int64_t own_pins)
 {
     struct table *table = session->table;
-    keep_room_for_chain(table, size);
-    bool large = size > load_relaxed(&table->budget.limit) / 4 / table->slabs.threads;
-    if (large)
-        pthread_mutex_lock(&allocator->large_chain_lock);
-    node_id head = take_links(allocator, session, chain_links(size), own_pin);
-    if (large)
-        pthread_mutex_unlock(&allocator->large_chain_lock);
-    return head;
+    struct slab_class *pieces =
+        slabs_piece_class(&table->slabs, body_next_piece_size(&table->pool, missing));
+    keep_pieces(table, pieces, missing);
+    return search_for_chunk(allocator, session, pieces, class, own_pins);
 }

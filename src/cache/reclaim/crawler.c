@@ -1,6 +1,6 @@
 #include "cache/reclaim/crawler.h"
 
-#include "cache/table/chain.h"
+#include "cache/table/entry.h"
 
 enum {
     CREDIT_PER_TICK = 8192,
@@ -38,7 +38,7 @@ static bool has_work(const struct crawler *crawler, const struct timeline *time)
 {
     return load_relaxed(&crawler->pages_left) ||
            load_relaxed(&crawler->earliest) <= timeline_now(time) ||
-           load_relaxed(&crawler->flush_seen) != load_relaxed(&time->flush_cas);
+           load_relaxed(&crawler->flush_seen) != load_relaxed(&time->flush_sequence);
 }
 
 static void earn(struct crawler *crawler, int64_t credit)
@@ -53,9 +53,9 @@ static page_id take_next_page(struct crawler *crawler, const struct table *table
     page_id found = PAGE_NONE;
     spinlock_lock(&crawler->lock);
     uint32_t left = load_relaxed(&crawler->pages_left);
-    uint64_t flush_cas = load_relaxed(&table->time.flush_cas);
-    if (flush_cas != load_relaxed(&crawler->flush_seen)) {
-        store_relaxed(&crawler->flush_seen, flush_cas);
+    uint64_t flush_sequence = load_relaxed(&table->time.flush_sequence);
+    if (flush_sequence != load_relaxed(&crawler->flush_seen)) {
+        store_relaxed(&crawler->flush_seen, flush_sequence);
         left = atomic_load(&table->pool.page_count);
         crawler->after_flush = true;
     } else if (!left && load_relaxed(&crawler->earliest) <= now) {
@@ -80,20 +80,20 @@ static page_id take_next_page(struct crawler *crawler, const struct table *table
 
 /* Takes no lock, so it only guesses. Keeps the nodes that look like garbage, and lowers `*earliest`
  * to the others' expiry times. */
-static size_t find_garbage(const struct table *table, const struct slab_class *class,
-                           node_id *nodes, size_t count, cache_time *earliest)
+static size_t find_garbage(const struct table *table, node_id *nodes, size_t count,
+                           cache_time *earliest)
 {
-    uint64_t flush_cas = load_relaxed(&table->time.flush_cas);
+    uint64_t flush_sequence = load_relaxed(&table->time.flush_sequence);
     cache_time now = timeline_now(&table->time);
     size_t found = 0;
     for (size_t at = 0; at < count; at++) {
-        if (table_is_chained(table, class->id) && chain_guess_head(table, nodes[at]) != nodes[at])
-            continue;
-        struct item item = item_peek(pool_chunk(&table->pool, nodes[at]));
-        if (item_state(&item, flush_cas, now) != ENTRY_LIVE)
+        const char *chunk = pool_chunk(&table->pool, nodes[at]);
+        struct item item = item_peek(chunk);
+        cache_time expires = item_expires(&item, chunk);
+        if (item_state(item.sequence, expires, flush_sequence, now) != ENTRY_LIVE)
             nodes[found++] = nodes[at];
-        else if (item.expires != CACHE_NEVER)
-            *earliest = MIN_OF(*earliest, item.expires);
+        else if (expires != CACHE_NEVER)
+            *earliest = MIN_OF(*earliest, expires);
     }
     return found;
 }
@@ -128,7 +128,7 @@ static void crawl_page(struct crawler *crawler, struct session *session, page_id
     memory_fence(memory_order_seq_cst); /* see crawler_note_item() */
 
     struct page_snapshot snapshot;
-    if (!slab_snapshot_page(&table->slabs, id, &snapshot))
+    if (!slab_snapshot_page(&table->slabs, id, &snapshot) || !snapshot.class->policy)
         return;
     cache_time earliest = PAGE_NEVER_EXPIRES;
     int64_t checked = 0, reclaimed = 0;
@@ -136,11 +136,11 @@ static void crawl_page(struct crawler *crawler, struct session *session, page_id
         node_id nodes[GROUP_NODES];
         size_t count = slab_snapshot_nodes(&snapshot, group, nodes);
         checked += count;
-        count = find_garbage(table, snapshot.class, nodes, count, &earliest);
+        count = find_garbage(table, nodes, count, &earliest);
         reclaimed += reclaim_garbage(session, nodes, count);
     }
     crawler_lower_expiry(crawler, page, earliest);
-    magazine_empty(session_magazine(session, snapshot.class), &table->slabs, snapshot.class);
+    session_return_chunks(session, snapshot.class);
     add_relaxed(&session->classes[snapshot.class->id].counters[CACHE_CRAWLER_ITEMS_CHECKED],
                 checked);
     earn(crawler, reclaimed * CREDIT_PER_RECLAIMED - checked - GROUP_NODES);

@@ -1,6 +1,7 @@
 #include "cache/reclaim/evictor.h"
 
-#include "cache/table/chain.h"
+#include "cache/table/body.h"
+#include "cache/table/entry.h"
 
 enum {
     FRUITLESS_SWEEPS_MAX = 16,
@@ -13,7 +14,7 @@ static void count_eviction(const struct evictor *evictor, struct session *sessio
     struct table *table = session->table;
     unsigned id = entry->class->id;
     session_count(session, id, CACHE_EVICTIONS);
-    if (entry->item->expires != CACHE_NEVER)
+    if (entry_expires(entry) != CACHE_NEVER)
         session_count(session, id, CACHE_EVICTED_NONZERO);
     if (!(last_use & USE_FETCHED))
         session_count(session, id, CACHE_EVICTED_UNFETCHED);
@@ -38,7 +39,7 @@ static bool unlink_victim(const struct evictor *evictor, struct session *session
     }
     uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
     if (timeline_idle_ticks(&table->time, last_use) < min_idle ||
-        (table_is_chained(table, entry->class->id) && chain_is_pinned(table, entry->node))) {
+        (entry->item->bits & ITEM_BODY && body_is_pinned(&table->pool, entry_body(entry).first))) {
         entry_add_to_policy(session, entry, NODE_NONE);
         return false;
     }
@@ -74,11 +75,6 @@ static size_t free_victims(const struct evictor *evictor, struct session *sessio
             victims[freed++] = victims[at];
         entry_unlock(session, hashes[at]);
     }
-    if (table_is_chained(table, class->id)) {
-        for (size_t at = 0; at < freed; at++)
-            chain_drop(session, victims[at]);
-        return freed;
-    }
     /* The magazine hands out its last chunk first. Reusing chunks in the order of their eviction
      * keeps the policy's queue close to the order of memory. */
     node_id reversed[POLICY_BATCH_MAX];
@@ -92,7 +88,7 @@ size_t evictor_run(const struct evictor *evictor, struct session *session, struc
                    size_t wanted, uint32_t min_idle)
 {
     struct policy *policy = class->policy;
-    wanted = table_is_chained(session->table, class->id) ? 1 : MIN_OF(wanted, POLICY_BATCH_MAX);
+    wanted = slabs_is_large(&session->table->slabs, class) ? 1 : MIN_OF(wanted, POLICY_BATCH_MAX);
     for (unsigned fruitless = 0; fruitless < FRUITLESS_SWEEPS_MAX; fruitless++) {
         node_id victims[POLICY_BATCH_MAX];
         size_t count = policy->type->evict(policy, victims, wanted);

@@ -30,9 +30,9 @@ bool purger_run(struct purger *purger, struct table *table, struct slab_class *c
     if (!retired)
         return false;
     uint64_t chunks = (uint64_t)load_relaxed(&class->page_count) * class->chunks_per_page;
-    if (slab_free_retired(&table->slabs, class))
+    if (slab_free_retired(class))
         return true;
-    if (retired * RETIRED_DIVISOR <= chunks || !policy->type->purge)
+    if (retired * RETIRED_DIVISOR <= chunks || !policy || !policy->type->purge)
         return false;
 
     /* Some groups may outlast a purge, and purging again at once could then go on for ever. So the

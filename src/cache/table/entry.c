@@ -1,7 +1,7 @@
 #include "cache/table/entry.h"
 
 #include "base/hash.h"
-#include "cache/table/chain.h"
+#include "cache/table/body.h"
 
 void entry_guess_hashes(const struct table *table, const node_id *nodes, size_t count,
                         uint64_t *hashes)
@@ -40,15 +40,16 @@ void entry_describe(const struct table *table, const struct entry *entry, struct
 {
     uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
     *item = (struct cache_item){
-        .cas = entry->item->cas,
-        .length = entry_length(table, entry),
-        .flags = item_flags(entry->item, (const char *)entry->item),
-        .expires = entry->item->expires,
-        .marks = entry->item->bits & ~ITEM_HAS_FLAGS,
+        .cas = entry_cas(entry),
+        .length = entry_length(entry),
+        .flags = entry_flags(entry),
+        .expires = entry_expires(entry),
+        .marks = item_marks(entry->item),
         .class_id = entry->class->id,
+        .old_expires = entry_expires(entry),
         .fetched = last_use & USE_FETCHED,
         .idle_seconds = timeline_idle_ticks(&table->time, last_use) >> TICK_SHIFT,
-        .size = entry_size(table, entry),
+        .size = entry_size(entry),
     };
 }
 
@@ -60,9 +61,9 @@ void entry_add_to_policy(struct session *session, const struct entry *entry, nod
                             : policy->type->insert(policy, entry->node, entry->hash);
     if (!needs_commit)
         return;
-    /* A node cannot be evicted before its commit, and one batch of chains could be most of the
+    /* A node cannot be evicted before its commit, and one batch of large items could be most of the
      * cache. */
-    if (table_is_chained(session->table, entry->class->id))
+    if (slabs_is_large(&session->table->slabs, entry->class))
         policy->type->commit(policy, &entry->node, 1);
     else
         magazine_commit_later(session_magazine(session, entry->class), entry->class, entry->node);
@@ -70,11 +71,11 @@ void entry_add_to_policy(struct session *session, const struct entry *entry, nod
 
 void entry_uncount(struct session *session, const struct entry *entry)
 {
-    if (entry->item->cas < load_relaxed(&session->flush_seen))
+    if (entry->item->sequence < load_relaxed(&session->flush_seen))
         return;
     struct session_class *own = &session->classes[entry->class->id];
     add_relaxed(&own->items, -1);
-    add_relaxed(&own->bytes, -(int64_t)entry_size(session->table, entry));
+    add_relaxed(&own->bytes, -(int64_t)entry_size(entry));
 }
 
 void entry_unlink(struct session *session, const struct entry *entry)
@@ -82,6 +83,8 @@ void entry_unlink(struct session *session, const struct entry *entry)
     entry_uncount(session, entry);
     index_erase(&session->table->index, entry->hash, &entry->probe);
     store_relaxed(table_last_use(session->table, entry->node), 0);
+    if (unlikely(entry->item->bits & ITEM_BODY))
+        body_detach(session, entry_body(entry).first, entry->class->id);
 }
 
 void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter)
@@ -90,12 +93,4 @@ void entry_reclaim(struct session *session, const struct entry *entry, enum cach
     if (!(load_relaxed(table_last_use(session->table, entry->node)) & USE_FETCHED))
         session_count(session, entry->class->id, CACHE_EXPIRED_UNFETCHED);
     entry_unlink(session, entry);
-}
-
-void entry_free(struct session *session, struct slab_class *class, node_id node)
-{
-    if (table_is_chained(session->table, class->id))
-        chain_drop(session, node);
-    else
-        magazine_put(session_magazine(session, class), &session->table->slabs, class, &node, 1);
 }

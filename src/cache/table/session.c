@@ -2,13 +2,9 @@
 
 #include <stdlib.h>
 
-enum {
-    CAS_BLOCK = 1 << 12
-};
-
 bool session_init(struct session *session, struct table *table)
 {
-    size_t bytes = (table->slabs.chained + 1) * sizeof(struct session_class);
+    size_t bytes = (table->slabs.last_piece + 1) * sizeof(struct session_class);
     *session = (struct session){.table = table, .classes = aligned_alloc(CACHE_LINE, bytes)};
     if (!session->classes)
         return false;
@@ -33,20 +29,23 @@ void session_destroy(struct session *session)
     free(session->classes);
 }
 
-void session_take_cas_block(struct session *session)
+void session_return_chunks(struct session *session, struct slab_class *class)
 {
-    session->next_cas = timeline_take_cas(&session->table->time, CAS_BLOCK);
-    session->end_cas = session->next_cas + CAS_BLOCK;
+    struct slabs *slabs = &session->table->slabs;
+    magazine_empty(session_magazine(session, class), slabs, class);
+    if (slabs_is_large(slabs, class))
+        for (unsigned id = slabs->last_large + 1; id <= slabs->last_piece; id++)
+            magazine_empty(&session->classes[id].magazine, slabs, &slabs->classes[id]);
 }
 
-void session_forget_flushed(struct session *session, uint64_t flush_cas)
+void session_forget_flushed(struct session *session, uint64_t flush_sequence)
 {
-    for (unsigned id = 1; id <= session->table->slabs.chained; id++) {
+    for (unsigned id = 1; id <= session->table->slabs.last_large; id++) {
         store_relaxed(&session->classes[id].items, 0);
         store_relaxed(&session->classes[id].bytes, 0);
     }
     /* Release: pairs with sessions_sum_items(), which must not add the old counts to the new. */
-    atomic_store_explicit(&session->flush_seen, flush_cas, memory_order_release);
+    atomic_store_explicit(&session->flush_seen, flush_sequence, memory_order_release);
 }
 
 bool sessions_empty_magazines(struct table *table, struct slab_class *class)
@@ -68,16 +67,39 @@ uint64_t sessions_sum_counter(const struct table *table, unsigned class_id,
 
 struct item_totals sessions_sum_items(const struct table *table, unsigned class_id)
 {
-    uint64_t flush_cas = load_relaxed(&table->time.flush_cas);
+    uint64_t flush_sequence = load_relaxed(&table->time.flush_sequence);
     int64_t items = 0, bytes = 0;
     for (unsigned at = table_session_count(table); at--;) {
         const struct session *session = table->sessions[at];
         /* A session that has not seen the latest flush has only flushed items in its counts. */
-        if (atomic_load_explicit(&session->flush_seen, memory_order_acquire) != flush_cas)
+        if (atomic_load_explicit(&session->flush_seen, memory_order_acquire) != flush_sequence)
             continue;
         items += load_relaxed(&session->classes[class_id].items);
         bytes += load_relaxed(&session->classes[class_id].bytes);
     }
     /* One session's removal of an item may have been read before another's store of it. */
     return (struct item_totals){MAX_OF(items, 0), MAX_OF(bytes, 0)};
+}
+
+uint64_t sessions_sum_body_bytes(const struct table *table, unsigned class_id)
+{
+    int64_t bytes = 0;
+    for (unsigned at = table_session_count(table); at--;)
+        bytes += load_relaxed(&table->sessions[at]->classes[class_id].body_bytes);
+    return MAX_OF(bytes, 0);
+}
+
+uint64_t sessions_sum_class_bytes(const struct table *table, const struct slab_class *class)
+{
+    uint64_t bytes = load_relaxed(&class->page_count) * pool_page_size(&table->pool);
+    return bytes +
+           (slabs_is_large(&table->slabs, class) ? sessions_sum_body_bytes(table, class->id) : 0);
+}
+
+int64_t sessions_sum_pinned(const struct table *table)
+{
+    int64_t bytes = 0;
+    for (unsigned at = table_session_count(table); at--;)
+        bytes += load_relaxed(&table->sessions[at]->pinned_bytes);
+    return bytes;
 }

@@ -9,17 +9,21 @@ enum {
 void timeline_init(struct timeline *time, const struct clock *clock)
 {
     time->clock = clock;
-    time->next_cas = 1;
+    store_relaxed(&time->next_sequence, 1);
     timeline_tick(time);
 }
 
-/* Every CAS number given out so far is below the new flush_cas, also those that still wait unused
- * in a session's block. */
+/* Every number given out so far is below the new flush_sequence, also those that still wait unused
+ * in a shard's block. */
 static void flush_now(struct timeline *time)
 {
     assert(spinlock_is_held(&time->lock));
     time->flush_waiting = false;
-    atomic_store(&time->flush_cas, ++time->next_cas);
+    atomic_store(&time->flushing, true);
+    uint64_t sequence = atomic_fetch_add(&time->next_sequence, 1) + 1;
+    race_point();
+    atomic_store(&time->flush_sequence, sequence);
+    atomic_store(&time->flushing, false);
 }
 
 /* A thread must not see the time of a delayed flush while the items are still there. So the flush
@@ -49,11 +53,17 @@ void timeline_flush(struct timeline *time, cache_time when)
     spinlock_unlock(&time->lock);
 }
 
-uint64_t timeline_take_cas(struct timeline *time, uint64_t count)
+/* A flush takes its number and publishes it in two steps. Numbers that are taken in between lie
+ * above a flush that no one can see yet, so an item stored with one would outlive it. All accesses
+ * are sequentially consistent: if the flush took its number first, we see `flushing`, or else its
+ * end. */
+uint64_t timeline_take_sequences(struct timeline *time, uint64_t count)
 {
-    spinlock_lock(&time->lock);
-    uint64_t first = time->next_cas;
-    time->next_cas += count;
-    spinlock_unlock(&time->lock);
+    uint64_t first = atomic_fetch_add(&time->next_sequence, count);
+    race_point();
+    if (atomic_load(&time->flushing)) {
+        spinlock_lock(&time->lock);
+        spinlock_unlock(&time->lock);
+    }
     return first;
 }

@@ -70,10 +70,6 @@ static bool is_cached(struct memory_model *model, const struct cache_key *key)
 {
     struct cache_read read;
     for (unsigned attempt = 0; cache_get(model->session, key, attempt, &read); attempt++) {
-        if (read.pin.item) {
-            cache_unpin(model->session, &read.pin);
-            return true;
-        }
         if (cache_read_value(model->session, &read, NULL))
             return true;
     }
@@ -92,8 +88,8 @@ static void store(struct memory_model *model, const struct cache_key *key,
         .expires = event->ttl ? cache_now(model->cache) + event->ttl : CACHE_NEVER,
         .mode = mode,
     };
-    uint64_t cas;
-    enum cache_result result = cache_store(model->session, key, &request, &cas);
+    struct cache_stored stored;
+    enum cache_result result = cache_store(model->session, key, &request, &stored);
     model->run->refused += result == CACHE_TOO_LARGE || result == CACHE_NO_MEMORY;
 }
 

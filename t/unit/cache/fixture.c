@@ -91,11 +91,11 @@ int64_t read_whole(struct cache_session *user, const struct cache_key *key, char
 {
     struct cache_read read;
     for (unsigned attempt = 0; cache_get(user, key, attempt, &read); attempt++) {
-        if (read.pin.item) {
-            cache_pin_read(user, &read.pin, out, read.item.length);
-            cache_unpin(user, &read.pin);
-        } else if (!cache_read_value(user, &read, out)) {
+        if (!cache_read_value(user, &read, out))
             continue;
+        if (read.pin.body) {
+            cache_pin_read(user, &read.pin, out + read.copied, read.pin.remaining);
+            cache_unpin(user, &read.pin);
         }
         if (item)
             *item = read.item;
@@ -109,9 +109,9 @@ enum cache_result put(uint64_t number, uint32_t length, cache_time expires)
     struct numbered_key key;
     numbered_key_init(&key, session, number);
     make_value(expected, length, number);
-    uint64_t cas;
+    struct cache_stored stored;
     struct cache_store store = {.value = expected, .length = length, .expires = expires};
-    return cache_store(session, &key.key, &store, &cas);
+    return cache_store(session, &key.key, &store, &stored);
 }
 
 bool has(uint64_t number, uint32_t length)

@@ -120,8 +120,8 @@ static void do_store(struct actor *actor, struct known *known, const struct cach
         store.length = 0;
     make_value(actor->buffer, store.length, random_next(&actor->random));
     cache_time began = cache_now(cache);
-    uint64_t cas;
-    enum cache_result result = cache_store(actor->session, key, &store, &cas);
+    struct cache_stored made;
+    enum cache_result result = cache_store(actor->session, key, &store, &made);
     require(actor, result != CACHE_NO_MEMORY && result != CACHE_TOO_LARGE, "a store is refused");
 
     bool stored = result == CACHE_OK;
@@ -130,8 +130,8 @@ static void do_store(struct actor *actor, struct known *known, const struct cach
     else if (store.mode != CACHE_SET)
         observe(actor, known, stored != (store.mode == CACHE_ADD), began);
     if (stored && !actor->fault) {
-        require(actor, cas > known->cas, "a key's CAS number does not rise");
-        apply_store(known, &store, cas);
+        require(actor, made.cas > known->cas, "a key's CAS number does not rise");
+        apply_store(known, &store, made.cas);
     }
 }
 

@@ -185,8 +185,8 @@ static inline void rig_store(struct rig *rig, const char *name, size_t length)
     memset(value, name[0], length);
     struct cache_key key;
     cache_key_init(rig->session, &key, name, strlen(name));
-    uint64_t cas;
+    struct cache_stored stored;
     struct cache_store store = {.value = value, .length = (uint32_t)length};
-    RIG_REQUIRE(cache_store(rig->session, &key, &store, &cas) == CACHE_OK);
+    RIG_REQUIRE(cache_store(rig->session, &key, &store, &stored) == CACHE_OK);
     free(value);
 }

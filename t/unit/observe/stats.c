@@ -68,11 +68,11 @@ static enum cache_result store(uint64_t number, bool compare, uint32_t length)
 {
     static const char value[4000];
     struct cache_key key;
-    uint64_t cas;
+    struct cache_stored stored;
     cache_key_init(session, &key, (const char *)&number, sizeof number);
     return cache_store(session, &key,
                        &(struct cache_store){.value = value, .length = length, .compare = compare},
-                       &cas);
+                       &stored);
 }
 
 START_TEST(the_counts_of_all_sources_are_summed_in_stats_and_metrics)

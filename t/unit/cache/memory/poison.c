@@ -34,7 +34,8 @@ START_TEST(a_free_chunk_is_poisoned)
     static const uint32_t lengths[] = {10, 1000, 100 * KB};
     put(1, lengths[_i], CACHE_NEVER);
     char *chunk = chunk_of(1);
-    size_t used = MIN_OF(lengths[_i] + sizeof(struct item), LINK_SIZE);
+    size_t used = MIN_OF(lengths[_i] + sizeof(struct item),
+                         lengths[_i] > CHUNK_SIZE_MAX ? HEAD_SIZE : CHUNK_SIZE_MAX);
     ck_assert_ptr_null(__asan_region_is_poisoned(chunk, used));
     drop(1);
     for (unsigned round = 0; round < 2; round++) { /* in the magazine, and then on its page */

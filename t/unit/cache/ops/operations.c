@@ -16,10 +16,10 @@ static void open_cache(void)
 
 static enum cache_result store_text(struct cache_store store, const char *text)
 {
-    uint64_t cas;
+    struct cache_stored stored;
     store.value = text;
     store.length = strlen(text);
-    return cache_store(session, &key, &store, &cas);
+    return cache_store(session, &key, &store, &stored);
 }
 
 static struct cache_item expect_text(const char *text)
@@ -43,7 +43,7 @@ START_TEST(values_of_every_size_come_back_whole)
     ck_assert_int_eq(put(1, MB, CACHE_NEVER), CACHE_OK);
     ck_assert(has(1, MB));
     ck_assert_uint_eq(current_stats().total.items, 1);
-    ck_assert_uint_eq(current_stats().total.requested_bytes, 16 + 2 + MB);
+    ck_assert_uint_eq(current_stats().total.requested_bytes, 12 + 2 + 24 + MB);
 }
 END_TEST
 
@@ -88,13 +88,13 @@ END_TEST
 
 START_TEST(a_set_that_is_too_large_drops_the_old_value_and_an_append_keeps_it)
 {
-    uint64_t cas;
+    struct cache_stored stored;
     store_text((struct cache_store){0}, "old");
     struct cache_store store = {.value = value, .length = MB, .mode = CACHE_APPEND};
-    ck_assert_int_eq(cache_store(session, &key, &store, &cas), CACHE_TOO_LARGE);
+    ck_assert_int_eq(cache_store(session, &key, &store, &stored), CACHE_TOO_LARGE);
     expect_text("old");
     store = (struct cache_store){.length = MB + 1};
-    ck_assert_int_eq(cache_store(session, &key, &store, &cas), CACHE_TOO_LARGE);
+    ck_assert_int_eq(cache_store(session, &key, &store, &stored), CACHE_TOO_LARGE);
     expect_miss();
 }
 END_TEST
@@ -178,14 +178,15 @@ START_TEST(a_pinned_value_outlasts_its_overwrite_and_a_full_cache)
     struct cache_read read;
     numbered_key_init(&pinned, session, 1);
     put(1, 100 * KB, CACHE_NEVER);
-    ck_assert(cache_get(session, &pinned.key, 0, &read) && read.pin.item);
+    ck_assert(cache_get(session, &pinned.key, 0, &read));
+    ck_assert(cache_read_value(session, &read, value) && read.pin.body);
     put(1, 90 * KB, CACHE_NEVER);
     fill(2, 400, 100 * KB, CACHE_NEVER);
     pass_millis(5000);
     fill(1000, 30000, 1000, CACHE_NEVER);
 
     make_value(value, 100 * KB, 1);
-    cache_pin_advance(session, &read.pin, 5000);
+    cache_pin_advance(session, &read.pin, 5000 - read.copied);
     struct iovec pieces[32];
     size_t offset = 5000, count = cache_pin_pieces(session, &read.pin, pieces, 32);
     for (size_t at = 0; at < count; offset += pieces[at++].iov_len)

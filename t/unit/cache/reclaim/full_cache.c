@@ -30,7 +30,7 @@ static uint64_t pages_holding(uint32_t length)
     struct cache_class_stats stats;
     for (unsigned id = 1;; id++) {
         cache_class_stats(cache, id, &stats);
-        if (stats.chained || stats.chunk_size >= length + 32)
+        if (stats.chained || stats.chunk_size >= length + 28)
             return stats.pages;
     }
 }
@@ -105,9 +105,9 @@ START_TEST(a_value_of_half_the_memory_can_be_appended_to)
     struct numbered_key key;
     numbered_key_init(&key, session, 1);
     put(1, 2 * MB - 1, CACHE_NEVER);
-    uint64_t cas;
+    struct cache_stored stored;
     struct cache_store append = {.value = "!", .length = 1, .mode = CACHE_APPEND};
-    ck_assert_int_eq(cache_store(session, &key.key, &append, &cas), CACHE_OK);
+    ck_assert_int_eq(cache_store(session, &key.key, &append, &stored), CACHE_OK);
     expect_within_limit();
     ck_assert_int_eq(read_whole(session, &key.key, value, NULL), 2 * MB);
     ck_assert_int_eq(value[2 * MB - 1], '!');
@@ -144,6 +144,8 @@ START_TEST(only_wholly_pinned_memory_refuses_a_store)
         struct numbered_key key;
         numbered_key_init(&key, session, pinned);
         ck_assert(pinned < 64 && cache_get(session, &key.key, 0, &reads[pinned]));
+        char start[CACHE_COPY_MAX];
+        ck_assert(cache_read_value(session, &reads[pinned], start));
     }
     uint64_t policy_bytes = current_stats().total.policy.bytes;
     ck_assert_uint_gt(pinned * 100 * KB + policy_bytes, 7 * MB / 2);

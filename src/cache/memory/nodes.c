@@ -1,0 +1,132 @@
+#include "cache/memory/nodes.h"
+
+#include <assert.h>
+
+enum {
+    WORD_GROUPS = 64,
+};
+
+_Static_assert((int)NODE_FIRST == (int)GROUP_NODES, "group 0 holds the ids that name no item");
+
+static size_t node_offset(const struct nodes *nodes, size_t group)
+{
+    return group * GROUP_NODES * nodes->node_size;
+}
+
+/* The bits of the group's extent, in its word of used_groups. */
+static uint64_t extent_bits(const struct nodes *nodes, group_id group)
+{
+    unsigned first = group % WORD_GROUPS / nodes->extent_groups * nodes->extent_groups;
+    return UINT64_MAX >> (WORD_GROUPS - nodes->extent_groups) << first;
+}
+
+static void charge_extent(struct nodes *nodes, int sign)
+{
+    size_t tables = nodes->extent_groups * (sizeof *nodes->locations + sizeof *nodes->groups);
+    int64_t bytes = sign * (int64_t)(node_offset(nodes, nodes->extent_groups) + tables);
+    budget_charge(nodes->budget, bytes);
+    add_relaxed(&nodes->bytes, bytes);
+}
+
+bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_t most,
+                size_t node_size)
+{
+    *nodes = (struct nodes){.arena = arena,
+                            .node_size = node_size,
+                            .budget = budget,
+                            .lock = PTHREAD_MUTEX_INITIALIZER};
+    size_t words = MIN_OF(most, UINT64_C(1) << 32) / GROUP_NODES / WORD_GROUPS;
+    size_t groups = words * WORD_GROUPS;
+    nodes->last_group = groups - 1;
+    size_t table_bytes = groups * (sizeof *nodes->locations + sizeof *nodes->groups) +
+                         words * sizeof *nodes->used_groups;
+    if (!region_reserve(&nodes->array, node_offset(nodes, groups)) ||
+        !region_reserve(&nodes->tables, table_bytes))
+        return false;
+    nodes->locations = (_Atomic uint64_t *)nodes->tables.base;
+    nodes->groups = (struct group *)(nodes->locations + groups);
+    nodes->used_groups = (uint64_t *)(nodes->groups + groups);
+
+    nodes->extent_groups = 1;
+    while (nodes->extent_groups < WORD_GROUPS &&
+           node_offset(nodes, nodes->extent_groups) % region_page_size())
+        nodes->extent_groups *= 2;
+    nodes->used_groups[0] = UINT64_C(1) << GROUP_NONE;
+    charge_extent(nodes, 1);
+    return true;
+}
+
+void nodes_destroy(struct nodes *nodes)
+{
+    region_destroy(&nodes->array);
+    region_destroy(&nodes->tables);
+}
+
+/* Lowest first, so that high extents empty and can be released. */
+group_id nodes_take_group(struct nodes *nodes, bool huge)
+{
+    group_id group = GROUP_NONE;
+    uint32_t words = nodes->last_group / WORD_GROUPS + 1;
+    pthread_mutex_lock(&nodes->lock);
+    while (nodes->open_word < words && nodes->used_groups[nodes->open_word] == UINT64_MAX)
+        nodes->open_word++;
+    if (nodes->open_word < words) {
+        uint64_t *used = &nodes->used_groups[nodes->open_word];
+        group = nodes->open_word * WORD_GROUPS + __builtin_ctzll(~*used);
+        if (!(*used & extent_bits(nodes, group)))
+            charge_extent(nodes, 1);
+        region_extend(&nodes->array, node_offset(nodes, group + 1), huge);
+        *used |= *used + 1;
+    }
+    pthread_mutex_unlock(&nodes->lock);
+    return group;
+}
+
+static void mark_unused(struct nodes *nodes, group_id group, uint64_t bits)
+{
+    nodes->used_groups[group / WORD_GROUPS] &= ~bits;
+    nodes->open_word = MIN_OF(nodes->open_word, group / WORD_GROUPS);
+}
+
+/* An extent that becomes empty is given back to the system, outside the lock. If another thread
+ * took one of its groups meanwhile, that thread's nodes would be zeroed under it; so the extent is
+ * marked as full until the system call has returned. Neighbouring extents go in one call. */
+void nodes_free_groups(struct nodes *nodes, group_id *groups, size_t count)
+{
+    size_t emptied = 0;
+    pthread_mutex_lock(&nodes->lock);
+    for (size_t at = 0; at < count; at++) {
+        group_id group = groups[at];
+        uint64_t *used = &nodes->used_groups[group / WORD_GROUPS];
+        assert(group != GROUP_NONE && *used >> group % WORD_GROUPS & 1);
+        mark_unused(nodes, group, UINT64_C(1) << group % WORD_GROUPS);
+        if (!(*used & extent_bits(nodes, group))) {
+            *used |= extent_bits(nodes, group);
+            groups[emptied++] = group - group % nodes->extent_groups;
+        }
+    }
+    pthread_mutex_unlock(&nodes->lock);
+
+    for (size_t at = 0; at < emptied;) {
+        group_id first = groups[at], end = first;
+        for (; at < emptied && groups[at] == end; at++)
+            end += nodes->extent_groups;
+        region_discard(&nodes->array, node_offset(nodes, first), node_offset(nodes, end));
+    }
+
+    pthread_mutex_lock(&nodes->lock);
+    for (size_t at = 0; at < emptied; at++) {
+        mark_unused(nodes, groups[at], extent_bits(nodes, groups[at]));
+        charge_extent(nodes, -1);
+    }
+    pthread_mutex_unlock(&nodes->lock);
+}
+
+/* Relaxed: the group's chunks reach other threads through the class's lock. */
+void nodes_set_location(struct nodes *nodes, group_id group, const char *first_chunk,
+                        uint32_t chunk_size, unsigned class_id)
+{
+    uint64_t units = (first_chunk - nodes->arena) / CHUNK_ALIGNMENT;
+    store_relaxed(&nodes->locations[group],
+                  units << 24 | chunk_size / CHUNK_ALIGNMENT << 8 | class_id);
+}
