@@ -88,6 +88,10 @@ struct policy_type {
      * it. */
     bool (*inherit)(struct policy *policy, node_id to, node_id from);
 
+    /* Optional, both or neither. Use them through policy_heat() and policy_insert_with_heat(). */
+    uint8_t (*heat)(const struct policy *policy, node_id node);
+    bool (*insert_with_heat)(struct policy *policy, node_id node, uint64_t hash, uint8_t heat);
+
     /* Optional, both or neither; for policies that delete lazily. purge() looks at about `steps`
      * more nodes and unlinks the dead ones, without ageing the rest. After as many steps as there
      * are nodes, held and dead, all that were dead at the start are gone. is_idle() tells whether
@@ -101,6 +105,26 @@ struct policy_type {
 
     void (*stats)(const struct policy *policy, struct policy_stats *stats);
 };
+
+/* An item's *heat* is about how many hits its policy credits it with, up to 255. A new item has 0.
+ * It means the same under every policy, so it may be stored and given to another policy in another
+ * process. The LRU policies count no hits and always answer 0: an item's standing there is its
+ * place in the order, which a caller keeps by inserting items in order of their last use.
+ *
+ * The answer means nothing if the node is not held, but the call is safe. */
+static inline uint8_t policy_heat(const struct policy *policy, node_id node)
+{
+    return policy->type->heat ? policy->type->heat(policy, node) : 0;
+}
+
+/* Like insert(), for an item that had this heat. A policy keeps as much of it as it can count. */
+static inline bool policy_insert_with_heat(struct policy *policy, node_id node, uint64_t hash,
+                                           uint8_t heat)
+{
+    const struct policy_type *type = policy->type;
+    return heat > 0 && type->insert_with_heat ? type->insert_with_heat(policy, node, hash, heat)
+                                              : type->insert(policy, node, hash);
+}
 
 /* All policies, the default first; NULL ends the list. */
 extern const struct policy_type *const policy_types[];

@@ -65,13 +65,16 @@ static void lfu_destroy(struct policy *policy)
     free(lfu);
 }
 
-/* Returns the group with one more hit, made if need be. Without memory it returns `from`. */
-static uint16_t lfu_next_group(struct lfu *lfu, uint16_t from)
+/* Returns the group with `hits`, made if need be. The search goes up from the group `from`, which
+ * has no more than that. Without memory it returns the nearest group below. */
+static uint16_t lfu_find_group(struct lfu *lfu, uint16_t from, uint64_t hits)
 {
-    uint16_t higher = lfu->groups[from].higher;
-    uint64_t hits = lfu->groups[from].hits + 1;
-    if (lfu->groups[higher].hits == hits)
-        return higher;
+    assert(lfu->groups[from].hits <= hits);
+    uint16_t higher;
+    while ((higher = lfu->groups[from].higher) != NO_HITS && lfu->groups[higher].hits <= hits)
+        from = higher;
+    if (lfu->groups[from].hits == hits)
+        return from;
 
     uint16_t made = lfu->first_free;
     if (made != NO_HITS)
@@ -112,16 +115,31 @@ static void lfu_drop(struct lfu *lfu, node_id id)
     store_relaxed(&node->holder, 0);
 }
 
-static bool lfu_insert(struct policy *policy, node_id node, uint64_t hash)
+static bool lfu_insert_with_heat(struct policy *policy, node_id node, uint64_t hash, uint8_t heat)
 {
     (void)hash;
     struct lfu *lfu = (struct lfu *)policy;
     assert(load_relaxed(&lfu->base.nodes[node].holder) == 0);
     spinlock_lock(&lfu->base.lock);
     store_relaxed(&lfu->base.nodes[node].holder, lfu->base.instance);
-    lfu_join(lfu, node, NO_HITS);
+    lfu_join(lfu, node, lfu_find_group(lfu, NO_HITS, heat));
     spinlock_unlock(&lfu->base.lock);
     return false;
+}
+
+static bool lfu_insert(struct policy *policy, node_id node, uint64_t hash)
+{
+    return lfu_insert_with_heat(policy, node, hash, 0);
+}
+
+static uint8_t lfu_heat(const struct policy *policy, node_id node)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    spinlock_lock(&lfu->base.lock);
+    uint64_t hits =
+        list_policy_holds(&lfu->base, node) ? lfu->groups[lfu->base.nodes[node].group].hits : 0;
+    spinlock_unlock(&lfu->base.lock);
+    return (uint8_t)MIN_OF(hits, (uint64_t)UINT8_MAX);
 }
 
 static bool lfu_renew(struct policy *policy, node_id node)
@@ -134,7 +152,8 @@ static bool lfu_renew(struct policy *policy, node_id node)
     spinlock_lock(&lfu->base.lock);
     bool held = list_policy_holds(&lfu->base, node);
     if (held) {
-        uint16_t from = lfu->base.nodes[node].group, to = lfu_next_group(lfu, from);
+        uint16_t from = lfu->base.nodes[node].group;
+        uint16_t to = lfu_find_group(lfu, from, lfu->groups[from].hits + 1);
         list_unlink(&lfu->groups[from].list, lfu->base.nodes, node);
         lfu_join(lfu, node, to);
         lfu_retire_if_empty(lfu, from);
@@ -199,5 +218,7 @@ const struct policy_type lfu_type = {
     .renew = lfu_renew,
     .remove = lfu_remove,
     .evict = lfu_evict,
+    .heat = lfu_heat,
+    .insert_with_heat = lfu_insert_with_heat,
     .stats = lfu_stats,
 };

@@ -157,6 +157,26 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
     return true;
 }
 
+/* A place in the main queue is worth one hit, which is what it takes to get there. */
+static uint8_t nbq_adaptive_heat(const struct policy *policy, node_id id)
+{
+    const struct queue_node *node = &((const struct nbq *)policy)->nodes[id];
+    return load_relaxed(&node->mark.count) + (load_relaxed(&node->stamp) == IN_MAIN);
+}
+
+static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uint64_t hash,
+                                          uint8_t heat)
+{
+    (void)hash;
+    assert(heat > 0);
+    struct nbq *nbq = (struct nbq *)policy;
+    if (!nbq_hold(nbq, id, (uint8_t)MIN_OF(heat - 1, nbq->ceiling)))
+        return false;
+    store_relaxed(&nbq->nodes[id].stamp, IN_MAIN);
+    queue_set_note(&nbq->nodes[id], 0);
+    return true;
+}
+
 /* Returns the queue for a new node. A near miss adds 1 to `gain` if probation evicted the key, and
  * subtracts 1 if the main queue did. An inherited node has no key, and keeps its queue. */
 static enum segment nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
@@ -314,5 +334,7 @@ const struct policy_type nbq_adaptive_type = {
     .purge = nbq_adaptive_purge,
     .is_idle = nbq_is_idle,
     .maintain = nbq_adaptive_maintain,
+    .heat = nbq_adaptive_heat,
+    .insert_with_heat = nbq_adaptive_insert_with_heat,
     .stats = nbq_adaptive_stats,
 };

@@ -34,6 +34,19 @@ static bool nbq_clock_inherit(struct policy *policy, node_id to, node_id from)
     return nbq_hold(nbq, to, load_relaxed(&nbq->nodes[from].mark.count));
 }
 
+static uint8_t nbq_clock_heat(const struct policy *policy, node_id node)
+{
+    return load_relaxed(&((const struct nbq *)policy)->nodes[node].mark.count);
+}
+
+static bool nbq_clock_insert_with_heat(struct policy *policy, node_id node, uint64_t hash,
+                                       uint8_t heat)
+{
+    (void)hash;
+    struct nbq *nbq = (struct nbq *)policy;
+    return nbq_hold(nbq, node, MIN_OF(heat, nbq->ceiling));
+}
+
 static void nbq_clock_commit(struct policy *policy, const node_id *nodes, size_t count)
 {
     queue_push(&((struct nbq_clock *)policy)->queue, nodes, count);
@@ -68,5 +81,7 @@ const struct policy_type nbq_clock_type = {
     .inherit = nbq_clock_inherit,
     .purge = nbq_clock_purge,
     .is_idle = nbq_is_idle,
+    .heat = nbq_clock_heat,
+    .insert_with_heat = nbq_clock_insert_with_heat,
     .stats = nbq_stats,
 };

@@ -220,6 +220,22 @@ static void static_clock_hit(struct policy *policy, node_id node)
         static_clock_set_bit(clock, slot, true);
 }
 
+static uint8_t static_clock_heat(const struct policy *policy, node_id node)
+{
+    const struct static_clock *clock = (const struct static_clock *)policy;
+    uint32_t slot = load_relaxed(&clock->nodes[node].slot);
+    return slot < load_relaxed(&clock->extent) && static_clock_bit(clock, slot);
+}
+
+static bool static_clock_insert_with_heat(struct policy *policy, node_id node, uint64_t hash,
+                                          uint8_t heat)
+{
+    static_clock_insert(policy, node, hash);
+    if (heat > 0)
+        static_clock_hit(policy, node);
+    return false;
+}
+
 static bool static_clock_renew(struct policy *policy, node_id node)
 {
     struct static_clock *clock = (struct static_clock *)policy;
@@ -337,5 +353,7 @@ const struct policy_type static_clock_type = {
     .remove = static_clock_remove,
     .evict = static_clock_evict,
     .maintain = static_clock_maintain,
+    .heat = static_clock_heat,
+    .insert_with_heat = static_clock_insert_with_heat,
     .stats = static_clock_stats,
 };

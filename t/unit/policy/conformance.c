@@ -266,6 +266,26 @@ START_TEST(a_moved_item_is_held_in_its_new_node)
 }
 END_TEST
 
+START_TEST(heat_is_given_back_and_protects_a_node)
+{
+    rig_open(&rig, policy_types[_i], FEW, 255);
+    ck_assert(!rig.type->heat == !rig.type->insert_with_heat);
+    for (size_t i = 0; i < FEW; i++) {
+        node_id node = rig_node(i);
+        if (policy_insert_with_heat(rig.policy, node, rig_hash(i), i == 0 ? 255 : i == 1))
+            rig.type->commit(rig.policy, &node, 1);
+    }
+    ck_assert_uint_eq(policy_heat(rig.policy, rig_node(2)), 0);
+    if (rig.type->heat) {
+        ck_assert_uint_ge(policy_heat(rig.policy, rig_node(0)), 1);
+        ck_assert_uint_eq(policy_heat(rig.policy, rig_node(1)), 1);
+        ck_assert(rig.type->renew(rig.policy, rig_node(FEW - 1)));
+        ck_assert_uint_eq(policy_heat(rig.policy, rig_node(FEW - 1)), 1);
+    }
+    ck_assert_uint_eq(rig_victim(rig.policy), rig_node(rig.type->heat ? 2 : 0));
+}
+END_TEST
+
 START_TEST(traffic_keeps_hot_keys_and_headers_and_leaves_no_work)
 {
     enum {
@@ -313,6 +333,7 @@ Suite *test_suite(void)
         stray_hits_hold_and_lose_nothing,
         one_eviction_is_bounded_when_all_are_hot,
         a_moved_item_is_held_in_its_new_node,
+        heat_is_given_back_and_protects_a_node,
         traffic_keeps_hot_keys_and_headers_and_leaves_no_work,
     };
     Suite *suite = suite_create("conformance");
