@@ -1,10 +1,10 @@
 /* cache_get() and cache_read_value() of one key (src/cache/ops/get.c), against its overwrite and
- * deletion (writer.c), its eviction (evict.c) and a page move (mover.c). Meanwhile a stranger, who
+ * deletion (put.c), its eviction (evictor.c) and a page move (drain.c). Meanwhile a stranger, who
  * holds no lock of this shard, fills any free chunk with another item, or with bytes that look like
  * this key. A get must return what the key held at some moment of the call, and every chunk must be
  * in exactly one place.
  *
- * Left out: weak memory, a version that wraps, chains and pins, expiry, flush, the resizing of the
+ * Left out: weak memory, a version that wraps, large values (pin.pml), expiry, flush, the resizing of the
  * index, cache_prepare(), magazines, and the policy's queue: a node is just held or not. */
 
 #ifndef WRITES
