@@ -63,7 +63,7 @@ static unsigned run_slice(struct upkeep *upkeep)
         start_round(table);
     }
 
-    bool more = index_populate(&table->index), policy_waits = false;
+    bool more = false, policy_waits = false;
     for (unsigned id = 1; id <= table->slabs.last_piece; id++) {
         struct slab_class *class = &table->slabs.classes[id];
         more |= purger_run(&upkeep->purger, table, class, new_round);
@@ -72,11 +72,12 @@ static unsigned run_slice(struct upkeep *upkeep)
     }
     int64_t room = budget_room(&table->budget);
     bool tight = room < 2 * allocator_reserve(parts->allocator, table) + PAGE_SIZE_MAX;
-    more |= index_shrink(&table->index, tight && (new_round || room < 0));
+    bool resizing = index_maintain(&table->index, tight && (new_round || room < 0));
     /* Eviction waits for the work above, for two reasons. That work may free enough memory without
      * costing an item. And halfway through a purge, the head of a queue is not its oldest node. */
-    if (!more)
+    if (!more && !(resizing && index_is_shrinking(&table->index)))
         more = restore_reserve(parts);
+    more |= resizing;
     more |= crawler_run_in_background(parts->crawler, parts->session);
     more |= pool_trim(&table->pool);
     return more ? 0 : policy_waits ? POLICY_MILLIS : IDLE_MILLIS;

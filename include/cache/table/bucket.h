@@ -56,6 +56,11 @@ static ALWAYS_INLINE bool bucket_was_passed(const struct bucket *bucket, uint8_t
     return racy_load8(&bucket->passed[tag % BUCKET_COUNTERS]);
 }
 
+static inline bool bucket_was_passed_by_any(const struct bucket *bucket)
+{
+    return racy_load32(bucket->passed);
+}
+
 static ALWAYS_INLINE node_id bucket_node(const struct bucket *bucket, unsigned slot)
 {
     return racy_load32(&bucket->nodes[slot]);

@@ -36,7 +36,9 @@ struct index {
     _Atomic uint32_t target_rows;                /* that a shard gets when it is resized */
     _Atomic uint32_t charged_rows;               /* no shard has more */
     _Atomic uint32_t resident_rows; /* so many can be written without many page faults */
-    uint32_t shards_to_shrink;      /* belongs to index_shrink()'s caller */
+    _Atomic uint32_t
+        pass_rows; /* the target for which index_maintain() last began a pass over the shards, */
+    uint32_t shards_left; /* and how far it has yet to go */
     _Atomic uint64_t resizes;
     _Atomic uint64_t longest_resize_ns;
 };
@@ -170,16 +172,22 @@ void index_destroy(struct index *index);
 uint64_t index_entries(const struct index *index);
 uint64_t index_bytes(const struct index *index);
 
-/* Whether shards are waiting for index_populate() in order to grow. */
+/* Whether the target's rows are not all resident yet. */
 static inline bool index_awaits_memory(const struct index *index)
 {
     return load_relaxed(&index->resident_rows) < load_relaxed(&index->target_rows);
 }
 
-/* Makes some more of the target's rows resident, so that no shard's lock is held for that. Returns
- * true while more is to be done. */
-bool index_populate(struct index *index);
+/* Whether the target has risen, and index_maintain() has yet to notice. */
+static inline bool index_has_work(const struct index *index)
+{
+    return load_relaxed(&index->pass_rows) != load_relaxed(&index->target_rows);
+}
 
-/* Goes on with shrinking, or, if `may_start` and the tables are mostly empty, begins. Returns true
- * while more is to be done. One thread at a time. */
-bool index_shrink(struct index *index, bool may_start);
+/* Does a bounded slice of the work of growing or shrinking, and returns true while more is to be
+ * done. It begins to shrink if `may_shrink` is set and the tables are mostly empty. One thread at a
+ * time. */
+bool index_maintain(struct index *index, bool may_shrink);
+
+/* Whether index_maintain() is about to give memory back. */
+bool index_is_shrinking(const struct index *index);

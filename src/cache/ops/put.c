@@ -242,7 +242,7 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
 
     if (!entry->node && !index_make_room(&table->index, entry->hash))
         return PUT_NO_MEMORY;
-    if (unlikely(index_awaits_memory(&table->index)))
+    if (unlikely(index_has_work(&table->index)))
         wakeup_signal(writer->handle->upkeep);
     node_id node = take_chunk(writer, layout.class);
     if (unlikely(!node))

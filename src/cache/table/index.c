@@ -8,38 +8,45 @@
 
 enum {
     SHARDS_MIN = 256,
-    SHARDS_MAX = 4096,
-    SHARDS_HUGE = 16384, /* keeps a shard, and so the pause to resize it, small */
-    SHARDS_AMPLE = 1024, /* two threads rarely want the same one; more cost a small cache slots */
+    SHARDS_AMPLE = 1024,  /* two threads rarely want the same one; more cost a small cache slots */
+    SHARDS_CACHED = 4096, /* so many stay in a core's own cache */
+    SHARDS_MAX = 65536,
     BYTES_PER_SHARD = 64 << 10,
     BYTES_PER_FURTHER_SHARD = 256 << 10,
-    HUGE_LIMIT_SHIFT = 32,
+    BYTES_PER_SHARD_MAX = 512 << 10, /* keeps a shard, and so the time to resize it, small */
 
-    /* Loads, in sixteenths of the slots. */
-    LOAD_FORCED = 15,   /* a shard grows even if its new rows are not resident */
-    LOAD_MAX = 14,      /* the first shard to reach it raises the target for all */
-    LOAD_CATCH_UP = 11, /* the others follow here */
-    LOAD_SHRUNK = 9,
-    LOAD_SPARSE = 5,
+    /* Loads, in 256ths of the slots. */
+    LOAD_FORCED = 248, /* a shard grows even if its new rows are not resident */
+    LOAD_LAST =
+        244,        /* between these two, each shard at a load of its own, they follow the target */
+    LOAD_MAX = 224, /* the first shard to reach it raises the target for all */
+    LOAD_SHRUNK = 144,
+    LOAD_SPARSE = 80,
 
-    POPULATE_BYTES = 2 << 20,
-    SHRINK_SLICE_ROWS = 512,
+    /* The work of one call of index_maintain(). */
+    SLICE_BYTES = 2 << 20,
+    SLICE_ROWS = 256,
 };
 
 static uint64_t entries_at(uint64_t rows, unsigned load)
 {
-    return rows * BUCKET_SLOTS * load / 16;
+    return rows * BUCKET_SLOTS * load / 256;
 }
 
 static uint32_t rows_for(const struct index *index, uint64_t entries)
 {
-    uint64_t rows = entries / index->shard_count * 16 / LOAD_SHRUNK / BUCKET_SLOTS + 1;
+    uint64_t rows = entries / index->shard_count * 256 / LOAD_SHRUNK / BUCKET_SLOTS + 1;
     return MIN_OF(rows, index->max_rows);
 }
 
 static size_t row_bytes(const struct index *index)
 {
     return index->shard_count * sizeof(struct bucket);
+}
+
+static uint32_t slice_rows(const struct index *index)
+{
+    return MAX_OF(SLICE_BYTES / row_bytes(index), 1);
 }
 
 static void charge_rows(struct index *index, uint32_t rows)
@@ -55,9 +62,9 @@ static uint32_t shards_for(uint64_t limit)
 {
     uint64_t wanted =
         MAX_OF(MIN_OF(limit / BYTES_PER_SHARD, SHARDS_AMPLE), limit / BYTES_PER_FURTHER_SHARD);
-    uint32_t most = limit >> HUGE_LIMIT_SHIFT > 1 ? SHARDS_HUGE : SHARDS_MAX;
+    wanted = MAX_OF(MIN_OF(wanted, SHARDS_CACHED), limit / BYTES_PER_SHARD_MAX);
     uint32_t shards = SHARDS_MIN;
-    while (shards < most && shards * 2 <= wanted)
+    while (shards < SHARDS_MAX && shards * 2 <= wanted)
         shards *= 2;
     return shards;
 }
@@ -83,6 +90,7 @@ bool index_init(struct index *index, const struct pool *pool, uint64_t expected_
         index->shards[id] = (struct shard){.rows = index->min_rows};
     store_relaxed(&index->target_rows, index->min_rows);
     store_relaxed(&index->resident_rows, index->min_rows);
+    store_relaxed(&index->pass_rows, index->min_rows);
     budget_charge(pool->budget, shard_bytes);
     charge_rows(index, index->min_rows);
     return true;
@@ -240,10 +248,21 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     if (rows > load_relaxed(&index->charged_rows))
         charge_rows(index, rows);
     uint32_t resident = load_relaxed(&index->resident_rows);
-    if (rows > resident && (rows - resident) * row_bytes(index) <= POPULATE_BYTES)
+    if (rows > resident && (rows - resident) * row_bytes(index) <= SLICE_BYTES)
         store_relaxed(&index->resident_rows, rows);
     pthread_mutex_unlock(&index->sizing);
     return rows;
+}
+
+/* Keys are spread evenly, so all shards fill up at about the same time. If all grew at the same
+ * load, one batch of stores would rehash the whole index. Instead each has its own, and the work is
+ * spread over the next tenth of the index's growth. Usually the background thread gets to a shard
+ * first. */
+static unsigned load_to_follow_at(const struct index *index, uint32_t shard_id)
+{
+    if (index_awaits_memory(index))
+        return LOAD_FORCED;
+    return LOAD_MAX + (LOAD_LAST - LOAD_MAX) * (uint64_t)(shard_id + 1) / index->shard_count;
 }
 
 bool index_make_room(struct index *index, uint64_t hash)
@@ -251,74 +270,116 @@ bool index_make_room(struct index *index, uint64_t hash)
     const struct shard *shard = index_shard(index, hash);
     uint32_t count = load_relaxed(&shard->count);
     uint32_t rows = load_relaxed(&shard->rows);
-    bool behind = rows < load_relaxed(&index->target_rows);
-    unsigned load = !behind ? LOAD_MAX : index_awaits_memory(index) ? LOAD_FORCED : LOAD_CATCH_UP;
-    if (likely(count < entries_at(rows, load)))
+    if (likely(count < entries_at(rows, LOAD_MAX)))
         return true;
-    uint32_t target = target_for(index, count);
-    if (target > rows && (!index_awaits_memory(index) || count >= entries_at(rows, LOAD_FORCED)))
-        resize_shard(index, index_shard_id(index, hash), target);
+    uint32_t target = load_relaxed(&index->target_rows);
+    if (count >= entries_at(target, LOAD_MAX))
+        target = target_for(index, count);
+    uint32_t id = index_shard_id(index, hash);
+    if (target > rows && count >= entries_at(rows, load_to_follow_at(index, id)))
+        resize_shard(index, id, target_for(index, count));
     return count < load_relaxed(&shard->rows) * BUCKET_SLOTS;
 }
 
-bool index_populate(struct index *index)
+/* Makes some more of the target's rows resident, so that no shard's lock is held for their page
+ * faults. */
+static void populate_rows(struct index *index)
 {
-    if (!index_awaits_memory(index))
-        return false;
     uint32_t from = load_relaxed(&index->resident_rows);
-    uint32_t to =
-        MIN_OF(from + POPULATE_BYTES / row_bytes(index), load_relaxed(&index->target_rows));
+    uint32_t to = MIN_OF(from + slice_rows(index), load_relaxed(&index->target_rows));
     region_populate(&index->buckets, from * row_bytes(index), to * row_bytes(index));
     pthread_mutex_lock(&index->sizing);
     store_relaxed(&index->resident_rows, MAX_OF(to, load_relaxed(&index->resident_rows)));
     pthread_mutex_unlock(&index->sizing);
-    return true;
 }
 
-static void start_shrinking(struct index *index)
+/* Returns true if it has lowered it. */
+static bool lower_target(struct index *index)
 {
     uint64_t entries = index_entries(index);
     uint32_t wanted = MAX_OF(rows_for(index, entries), index->min_rows);
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->charged_rows);
     /* Small shards differ so much in size that the fullest would undo a small gain at once. */
-    if (entries < entries_at((uint64_t)rows * index->shard_count, LOAD_SPARSE) &&
-        wanted + 3 < rows) {
+    bool sparse =
+        entries < entries_at((uint64_t)rows * index->shard_count, LOAD_SPARSE) && wanted + 3 < rows;
+    if (sparse)
         store_relaxed(&index->target_rows, wanted);
-        index->shards_to_shrink = index->shard_count;
+    pthread_mutex_unlock(&index->sizing);
+    return sparse;
+}
+
+/* Nearly all of a resize is spent waiting for the keys to come from memory. That needs no lock, so
+ * it is done first. */
+static void load_keys(const struct index *index, uint32_t shard_id)
+{
+    for (uint32_t row = 0, rows = load_relaxed(&index->shards[shard_id].rows); row < rows; row++) {
+        __builtin_prefetch(index_bucket(index, shard_id, MIN_OF(row + 4, rows - 1)));
+        const struct bucket *bucket = index_bucket(index, shard_id, row);
+        for (unsigned slots = occupied_slots(bucket); slots; slots &= slots - 1)
+            __builtin_prefetch(
+                item_key(pool_chunk(index->pool, bucket_node(bucket, __builtin_ctz(slots)))));
     }
-    pthread_mutex_unlock(&index->sizing);
 }
 
-/* The target has only risen since the pass began, so no shard has more rows than that. */
-static void release_rows(struct index *index)
+/* Brings some more shards to the target, from the first on: those are the first that a store would
+ * have to resize. Returns false if memory has run out. */
+static bool resize_shards(struct index *index)
 {
-    pthread_mutex_lock(&index->sizing);
-    uint32_t rows = load_relaxed(&index->target_rows);
-    region_discard(&index->buckets, rows * row_bytes(index), index->buckets.frontier);
-    store_relaxed(&index->resident_rows, MIN_OF(rows, load_relaxed(&index->resident_rows)));
-    charge_rows(index, rows);
-    pthread_mutex_unlock(&index->sizing);
-}
-
-bool index_shrink(struct index *index, bool may_start)
-{
-    if (may_start && !index->shards_to_shrink)
-        start_shrinking(index);
-    for (uint32_t work = 0; index->shards_to_shrink && work < SHRINK_SLICE_ROWS;) {
-        uint32_t id = index->shards_to_shrink - 1;
+    for (uint32_t work = 0; index->shards_left && work < SLICE_ROWS; index->shards_left--, work++) {
+        uint32_t id = index->shard_count - index->shards_left;
         struct shard *shard = &index->shards[id];
+        if (load_relaxed(&shard->rows) != load_relaxed(&index->target_rows))
+            load_keys(index, id);
         spinlock_lock(&shard->lock);
         uint32_t target = target_for(index, load_relaxed(&shard->count));
-        work += load_relaxed(&shard->rows);
-        if (load_relaxed(&shard->rows) > target)
+        uint32_t rows = load_relaxed(&shard->rows);
+        bool due = rows > target || (rows < target && !index_awaits_memory(index));
+        if (due) {
             resize_shard(index, id, target);
-        bool done = load_relaxed(&shard->rows) <= target;
+            work += rows;
+        }
+        bool failed = due && load_relaxed(&shard->rows) != target;
         spinlock_unlock(&shard->lock);
-        if (!done)
-            return false; /* out of memory: try again later */
-        if (!--index->shards_to_shrink)
-            release_rows(index);
+        if (failed)
+            return false;
     }
-    return index->shards_to_shrink;
+    return true;
+}
+
+/* A row must not be given back while some shard still uses it. This is called only after a whole
+ * pass, which has brought every shard down to the target. The target may have risen since, but
+ * never fallen, because that starts a new pass. */
+static bool release_rows(struct index *index)
+{
+    pthread_mutex_lock(&index->sizing);
+    uint32_t charged = load_relaxed(&index->charged_rows),
+             target = load_relaxed(&index->target_rows);
+    uint32_t rows = MAX_OF(target, charged - MIN_OF(charged, slice_rows(index)));
+    if (rows < charged) {
+        region_discard(&index->buckets, rows * row_bytes(index), index->buckets.frontier);
+        store_relaxed(&index->resident_rows, MIN_OF(rows, load_relaxed(&index->resident_rows)));
+        charge_rows(index, rows);
+    }
+    pthread_mutex_unlock(&index->sizing);
+    return rows < charged;
+}
+
+bool index_maintain(struct index *index, bool may_shrink)
+{
+    if (index_awaits_memory(index)) {
+        populate_rows(index);
+        return true;
+    }
+    bool lowered = may_shrink && !index_is_shrinking(index) && lower_target(index);
+    if (lowered || index_has_work(index)) {
+        store_relaxed(&index->pass_rows, load_relaxed(&index->target_rows));
+        index->shards_left = index->shard_count;
+    }
+    return index->shards_left ? resize_shards(index) : release_rows(index);
+}
+
+bool index_is_shrinking(const struct index *index)
+{
+    return load_relaxed(&index->target_rows) < load_relaxed(&index->charged_rows);
 }

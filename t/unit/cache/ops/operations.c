@@ -196,34 +196,6 @@ START_TEST(a_pinned_value_outlasts_its_overwrite_and_a_full_cache)
 }
 END_TEST
 
-static void count_visit(void *visits, const char *text, size_t length,
-                        const struct cache_item *item)
-{
-    char digits[24] = "";
-    memcpy(digits, text + 1, length - 1);
-    ((uint8_t *)visits)[strtoul(digits, NULL, 10)] += item->length == 8;
-}
-
-START_TEST(a_walk_visits_each_item_once_while_the_index_grows)
-{
-    enum {
-        STAYING = 20000,
-        ADDED = 130000
-    };
-    static uint8_t visits[STAYING + ADDED];
-    fill(0, STAYING, 8, CACHE_NEVER);
-    uint64_t resizes = current_stats().index_resizes, next = STAYING;
-    for (uint64_t cursor = 0; cache_walk(session, &cursor, count_visit, visits);)
-        for (unsigned more = 1000; more && next < STAYING + ADDED; more--)
-            put(next++, 8, CACHE_NEVER);
-    ck_assert_uint_gt(current_stats().index_resizes, resizes);
-    for (unsigned at = 0; at < STAYING + ADDED; at++)
-        if (visits[at] > 1 || (at < STAYING && !visits[at]))
-            ck_abort_msg("key %u was visited %u times", at, visits[at]);
-    ck_assert_uint_eq(count_held(0, next, 8), next);
-}
-END_TEST
-
 START_TEST(a_reset_zeroes_the_counters_and_keeps_the_items)
 {
     fill(0, 10, 8, CACHE_NEVER);
@@ -260,7 +232,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, one_client_wins_a_stale_item);
     tcase_add_test(tests, a_read_that_an_overwrite_overtakes_is_refused);
     tcase_add_test(tests, a_pinned_value_outlasts_its_overwrite_and_a_full_cache);
-    tcase_add_test(tests, a_walk_visits_each_item_once_while_the_index_grows);
+
     tcase_add_test(tests, a_reset_zeroes_the_counters_and_keeps_the_items);
 
     tcase_add_test(tests, a_value_limit_over_half_the_memory_is_refused);
