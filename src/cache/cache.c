@@ -85,7 +85,7 @@ void cache_destroy(struct cache *cache)
     upkeep_destroy(cache->upkeep);
     for (unsigned at = table_session_count(&cache->table); at--;) {
         session_destroy(cache->table.sessions[at]);
-        free(cache->table.sessions[at]); /* which starts its handle */
+        free(cache->table.sessions[at]); /* its address is also its handle's */
     }
     stats_destroy(&cache->stats);
     table_destroy(&cache->table);

@@ -15,7 +15,7 @@ enum {
 struct upkeep {
     struct upkeep_parts parts;
     struct purger purger;
-    uint64_t next_round;     /* the tick at which the once-a-second work is due */
+    uint64_t next_second;    /* the tick at which the once-a-second work is due */
     pthread_mutex_t working; /* held for each slice of work, around all other locks */
     pthread_t thread;
     bool has_thread;
@@ -38,8 +38,8 @@ static bool restore_reserve(const struct upkeep_parts *parts)
 }
 
 /* A session that has gone quiet would keep its free chunks, and its uncommitted items out of
- * eviction's reach, for ever. So all magazines are emptied once a round. */
-static void start_round(struct table *table)
+ * eviction's reach, for ever. So all magazines are emptied once a second. */
+static void start_second(struct table *table)
 {
     for (unsigned id = 1; id <= table->slabs.last_piece; id++) {
         struct slab_class *class = &table->slabs.classes[id];
@@ -57,22 +57,22 @@ static unsigned run_slice(struct upkeep *upkeep)
     struct table *table = parts->session->table;
     timeline_tick(&table->time);
     uint64_t ticks = timeline_ticks(&table->time);
-    bool new_round = ticks >= upkeep->next_round;
-    if (new_round) {
-        upkeep->next_round = ticks + TICKS_PER_SECOND;
-        start_round(table);
+    bool new_second = ticks >= upkeep->next_second;
+    if (new_second) {
+        upkeep->next_second = ticks + TICKS_PER_SECOND;
+        start_second(table);
     }
 
     bool more = false, policy_waits = false;
     for (unsigned id = 1; id <= table->slabs.last_piece; id++) {
         struct slab_class *class = &table->slabs.classes[id];
-        more |= purger_run(&upkeep->purger, table, class, new_round);
+        more |= purger_run(&upkeep->purger, table, class, new_second);
         if (class->policy && class->policy->type->maintain)
             policy_waits |= class->policy->type->maintain(class->policy);
     }
     int64_t room = budget_room(&table->budget);
     bool tight = room < 2 * allocator_reserve(parts->allocator, table) + PAGE_SIZE_MAX;
-    bool resizing = index_maintain(&table->index, tight && (new_round || room < 0));
+    bool resizing = index_maintain(&table->index, tight && (new_second || room < 0));
     /* Eviction waits for the work above, for two reasons. That work may free enough memory without
      * costing an item. And halfway through a purge, the head of a queue is not its oldest node. */
     if (!more && !(resizing && index_is_shrinking(&table->index)))

@@ -93,6 +93,11 @@ class Layout(unittest.TestCase):
                 self.assertTrue(lines[0].startswith(f"{name}:"), lines)
                 self.assertIn(cause, lines[0])
 
+    def test_the_caches_own_top_headers_are_not_public(self):
+        for name, status in [("src/cache/b.c", 0), ("src/cache/ops/b.c", 1), ("src/net/b.c", 1)]:
+            files = {"include/cache/upkeep.h": "", name: '#include "cache/upkeep.h"'}
+            self.assertEqual(check(files)[0], status, name)
+
     def test_a_folder_of_headers_needs_its_sources(self):
         with tempfile.TemporaryDirectory() as root:
             for folder in ("src", "include/net"):

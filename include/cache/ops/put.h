@@ -19,7 +19,7 @@
 enum put_result {
     PUT_DONE,
     PUT_AGAIN,
-    PUT_NO_MEMORY, /* the key has been looked up anew */
+    PUT_NO_MEMORY, /* `entry` is up to date */
 };
 
 enum put_result put_draft(struct writer *writer, const struct draft *draft);

@@ -10,7 +10,7 @@
 #include "cache/table/session.h"
 
 struct crawler {
-    _Atomic cache_time earliest; /* of all pages that the current pass has left behind */
+    _Atomic cache_time earliest; /* when the next pass is due */
     _Atomic uint32_t pages_left; /* of the pass, which runs from the highest page down */
     _Atomic uint64_t flush_seen; /* the latest flush for which a pass has been started */
     _Atomic int64_t credit;      /* chunks that may still be checked */

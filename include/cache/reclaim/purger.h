@@ -9,11 +9,11 @@
 struct purger {
     struct class_purge {
         uint64_t steps_left;  /* of the purge under way */
-        uint64_t pages_moved; /* that the class had given up when the latest one was considered */
+        uint64_t pages_moved; /* the class's CACHE_SLABS_MOVED when a purge was last due */
     } classes[CACHE_CLASSES_MAX];
 };
 
-/* Does a bounded slice for one class, and returns true while more is waiting. `new_round` is set
+/* Does a bounded slice for one class, and returns true while more is waiting. `new_second` is set
  * about once a second. */
 bool purger_run(struct purger *purger, struct table *table, struct slab_class *class,
-                bool new_round);
+                bool new_second);

@@ -16,7 +16,7 @@ static uint64_t steps_for_purge(const struct table *table, const struct slab_cla
 }
 
 bool purger_run(struct purger *purger, struct table *table, struct slab_class *class,
-                bool new_round)
+                bool new_second)
 {
     struct policy *policy = class->policy;
     struct class_purge *purge = &purger->classes[class->id];
@@ -36,9 +36,9 @@ bool purger_run(struct purger *purger, struct table *table, struct slab_class *c
         return false;
 
     /* Some groups may outlast a purge, and purging again at once could then go on for ever. So the
-     * next one waits until another page has gone, or for the next round. */
+     * next one waits until another page has gone, or for the next second. */
     uint64_t moved = sessions_sum_counter(table, class->id, CACHE_SLABS_MOVED);
-    if (new_round || moved != purge->pages_moved)
+    if (new_second || moved != purge->pages_moved)
         purge->steps_left = steps_for_purge(table, class);
     purge->pages_moved = moved;
     return purge->steps_left;

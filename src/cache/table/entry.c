@@ -55,6 +55,7 @@ void entry_describe(const struct table *table, const struct entry *entry, struct
 
 void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor)
 {
+    assert(spinlock_is_held(&index_shard(&session->table->index, entry->hash)->lock));
     struct policy *policy = entry->class->policy;
     bool needs_commit = predecessor && policy->type->inherit
                             ? policy->type->inherit(policy, entry->node, predecessor)
