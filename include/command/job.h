@@ -40,6 +40,9 @@ struct job {
     struct client *client;
     const char *input; /* starts with the bytes that the client's last job did not consume */
     size_t input_length;
+    /* What has arrived of the value of the input's first request, if the caller receives that apart
+     * from the input; or NULL. It is of no further use once the job has consumed anything. */
+    struct cache_upload *upload;
 
     /* Set by the executor. */
     size_t consumed;

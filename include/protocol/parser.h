@@ -19,6 +19,13 @@ enum parser_state {
     PARSER_DETECT,    /* the first byte decides */
 };
 
+/* The value that an unfinished store waits for. */
+struct awaited_value {
+    uint32_t offset; /* from the request's first byte */
+    uint32_t length;
+    uint8_t key_length;
+};
+
 /* One connection's state. Set `state`, `max_value` and `locked`; the rest starts at zero. */
 struct parser {
     uint8_t state;
@@ -27,6 +34,10 @@ struct parser {
      * again. The parser then refuses or skips an incomplete request, and does not ask for more. */
     bool give_up;
     uint32_t max_value; /* a longer value is skipped */
+    /* The owner may receive an awaited value apart from the input. This is how many of its bytes
+     * it has taken out; the parser clears it when it has taken that request. */
+    uint32_t apart;
+    struct awaited_value awaited; /* valid while `input.wanted` is set */
 
     uint32_t scanned;      /* bytes of an unfinished retrieval that are known to be good */
     uint32_t list_options; /* in PARSER_KEYS, these two apply to each key that is left */

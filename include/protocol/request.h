@@ -74,6 +74,7 @@ enum request_option {
     OPTION_KEEP_EMPTY = 1 << 16,      /* delete the value and keep the item */
     OPTION_DROP_ON_FAILURE = 1 << 17, /* if the store fails, delete the old value */
     OPTION_GIVEN_UP = 1 << 18,        /* the value was skipped to save memory */
+    OPTION_VALUE_APART = 1 << 30,     /* the parser's owner has the value's bytes */
 
     /* memcached applies meta flags from left to right. These record where the order matters. */
     OPTION_RECACHE_AFTER_TOUCH = 1 << 19,

@@ -73,6 +73,7 @@ static void cursor_begin_job(struct cursor *cursor, unsigned requests_per_event)
     const struct job *job = cursor->job;
     const char *bytes = job->input_length ? job->input : "";
     cursor->input = (struct input){bytes, bytes, bytes + job->input_length, 0};
+    job->client->parser.apart = unlikely(job->upload) ? job->upload->received : 0;
     cursor->work_left = JOB_WORK_MAX;
     cursor->requests_left = requests_per_event ? requests_per_event : JOB_WORK_MAX;
     cursor->begun = true;

@@ -80,6 +80,7 @@ void mutation_store(struct execution *execution, const struct operation *op)
     uint32_t options = request->options;
     struct cache_store store = {
         .value = request->value,
+        .upload = unlikely(options & OPTION_VALUE_APART) ? op->job->upload : NULL,
         .length = request->value_length,
         .flags = request->flags,
         .expires = expiry_from_exptime(execution, request->exptime),

@@ -182,7 +182,7 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
                  (opcode->known && !has_shape(opcode, extras, key, value))))
         return request_close(request, STATUS_BAD_FORMAT);
 
-    size_t head = sizeof *header + extras + key, whole = head + value;
+    size_t head = sizeof *header + extras + key, whole = head + value - parser->apart;
     bool too_large = value > (authenticates ? PARSER_CREDENTIALS_MAX : parser->max_value);
     size_t needed = too_large ? head : whole;
     if (unlikely(!opcode->known || (available < head && parser->give_up))) {
@@ -190,6 +190,7 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
         return request_answer(request, opcode->known ? STATUS_NO_MEMORY : STATUS_UNKNOWN_COMMAND);
     }
     if (unlikely(available < needed) && !parser->give_up) {
+        parser->awaited = (struct awaited_value){(uint32_t)head, (uint32_t)value, (uint8_t)key};
         input->wanted = needed;
         return false;
     }
@@ -209,7 +210,9 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
         parser->skip = whole;
     } else {
         input->at += whole;
+        request->options |= parser->apart ? OPTION_VALUE_APART : 0;
     }
+    parser->apart = 0;
     take_fields(request, request->start + sizeof *header, extras);
     return true;
 }

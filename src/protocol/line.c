@@ -114,9 +114,35 @@ inline bool word_to_length(struct word word, uint32_t *length)
     return valid;
 }
 
+/* As line_take_value(), when the input lacks the first `parser->apart` bytes of the value. */
+static __attribute__((noinline)) bool take_value_apart(struct parser *parser, struct input *input,
+                                                       struct request *request)
+{
+    size_t rest = request->value_length - parser->apart + 2;
+    if (rest == 2 && input->end - input->at >= 2) {
+        parser->apart = 0;
+        request->options |= OPTION_VALUE_APART;
+        request->value = input->at;
+        input->at += rest;
+        return memcmp(request->value, "\r\n", 2) == 0 || request_answer(request, STATUS_BAD_DATA);
+    }
+    if (!parser->give_up) {
+        input->wanted = (size_t)(input->at - request->start) + rest;
+        input->at = request->start;
+        return false;
+    }
+    parser->apart = 0;
+    parser->skip = rest;
+    request->options |= OPTION_GIVEN_UP;
+    request->value = NULL;
+    return true;
+}
+
 bool line_take_value(struct parser *parser, struct input *input, struct request *request)
 {
     size_t length = request->value_length, whole = length + 2;
+    if (unlikely(parser->apart))
+        return take_value_apart(parser, input, request);
     if (likely(length <= parser->max_value)) {
         if (likely((size_t)(input->end - input->at) >= whole)) {
             request->value = input->at;
@@ -125,7 +151,9 @@ bool line_take_value(struct parser *parser, struct input *input, struct request 
                    request_answer(request, STATUS_BAD_DATA);
         }
         if (!parser->give_up) {
-            input->wanted = (size_t)(input->at - request->start) + whole;
+            parser->awaited = (struct awaited_value){(uint32_t)(input->at - request->start),
+                                                     request->value_length, request->key_length};
+            input->wanted = parser->awaited.offset + whole;
             input->at = request->start;
             return false;
         }
