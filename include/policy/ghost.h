@@ -29,21 +29,30 @@ void ghost_destroy(struct ghost *ghost);
 void ghost_resize(struct ghost *ghost, size_t entries);
 size_t ghost_bytes(const struct ghost *ghost);
 
-static inline uint32_t ghost_key(uint64_t hash)
+/* What the table uses of a key's hash. The two parts come from different bits, so fingerprints tell
+ * keys apart equally well in a table of any size, up to an entry for every possible node. */
+struct ghost_key {
+    uint32_t place;       /* 31 bits, which choose the bucket */
+    uint16_t fingerprint; /* 10 bits, never 0 */
+};
+
+static inline struct ghost_key ghost_key(uint64_t hash)
 {
-    return (uint32_t)(hash * 0x9e3779b97f4a7c15 >> 32);
+    uint64_t mixed = hash * 0x9e3779b97f4a7c15;
+    uint16_t fingerprint = mixed >> 23 & 1023;
+    return (struct ghost_key){(uint32_t)(mixed >> 33), fingerprint ? fingerprint : 1};
 }
 
-static inline _Atomic uint64_t *ghost_bucket(const struct ghost *ghost, uint32_t key)
+static inline _Atomic uint64_t *ghost_bucket(const struct ghost *ghost, struct ghost_key key)
 {
     _Atomic uint64_t *buckets = (_Atomic uint64_t *)ghost->region.base;
-    return &buckets[(uint64_t)key * load_relaxed(&ghost->buckets) >> 32];
+    return &buckets[(uint64_t)key.place * load_relaxed(&ghost->buckets) >> 31];
 }
 
 /* Advances the table's time for a batch of evictions from a class that holds `items`. */
 void ghost_advance(struct ghost *ghost, size_t evictions, size_t items);
 
-void ghost_add(struct ghost *ghost, uint32_t key);
+void ghost_add(struct ghost *ghost, struct ghost_key key);
 
 /* Looks a key up and forgets it. */
-enum ghost_age ghost_take(struct ghost *ghost, uint32_t key);
+enum ghost_age ghost_take(struct ghost *ghost, struct ghost_key key);

@@ -17,6 +17,10 @@ enum {
     NODE_FIRST = 64, /* lower ids name no item: policies may use them as sentinels */
 };
 
+/* The highest id that may name an item. The queue gives the 2^28 values above it another meaning.
+ */
+#define NODE_LAST UINT32_C(0xefffffff)
+
 /* The first member of every policy's node. It belongs to the cache; policies leave it alone. */
 struct node_header {
     _Atomic uint32_t last_use;

@@ -4,9 +4,12 @@
  *
  * A node that was popped is the caller's at once: it may be zeroed, or pushed to this queue or
  * another. But its memory must stay a node for the life of the queue, because a slow thread may
- * still read its link and try, in vain, to change it. */
+ * still read its link and try, in vain, to change it. Nodes with lower ids than one that was pushed
+ * must be readable too. */
 #pragma once
 
+#include <assert.h>
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "base/compiler.h"
@@ -26,31 +29,42 @@ union queue_mark {
 struct queue_node {
     struct node_header header;
     union queue_mark mark;
-    _Atomic uint16_t stamp; /* a coarse time, for the policies that need one */
-    _Atomic uint64_t link;
+    _Atomic uint16_t stamp; /* the policy's, unless the queue keeps prefetch hints in it */
+    _Atomic uint32_t link;
+};
+
+enum {
+    QUEUE_HINT_DISTANCE = 16
 };
 
 struct queue {
     _Alignas(CACHE_LINE) struct queue_node *nodes;
+    bool hints;
     _Alignas(CACHE_LINE) _Atomic uint64_t head;
     _Atomic uint64_t stub_link;
     _Alignas(CACHE_LINE) _Atomic uint64_t tail;
+    _Atomic uint64_t highest; /* id that was ever pushed */
+    /* The nodes that were pushed last, by position. Only hints depend on it. */
+    _Alignas(CACHE_LINE) _Atomic node_id recent[QUEUE_HINT_DISTANCE];
 };
 
-/* While a node is in no queue, its owner may keep 32 bits in the tag half of its link. The id half
- * stays NODE_NONE, because a slow pop may still follow it, and would take a note for an id. */
+/* While a node is in no queue, its owner may keep a number up to NODE_LAST in its link. A higher
+ * one could be taken by a slow push for the end of the queue. */
 static inline void queue_set_note(struct queue_node *node, uint32_t note)
 {
-    store_relaxed(&node->link, (uint64_t)note << 32);
+    assert(note <= NODE_LAST);
+    store_relaxed(&node->link, note);
 }
 
 static inline uint32_t queue_note(const struct queue_node *node)
 {
-    return (uint32_t)(load_relaxed(&node->link) >> 32);
+    return load_relaxed(&node->link);
 }
 
-/* Queues that share nodes need different serial numbers, which set their positions apart. */
-void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial);
+/* Queues that share nodes need different serial numbers, which set their positions apart. With
+ * `hints`, the queue uses its nodes' stamps to make long pops faster, and a slow push may write the
+ * stamp of a node that has left. */
+void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial, bool hints);
 
 /* Appends nodes that are in no queue, in order and at one instant. */
 void queue_push(struct queue *queue, const node_id *ids, size_t count);

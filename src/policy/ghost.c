@@ -51,13 +51,12 @@ void ghost_advance(struct ghost *ghost, size_t evictions, size_t items)
     store_relaxed(&ghost->evictions, count);
 }
 
-static uint16_t ghost_fingerprint(uint32_t key)
+static uint16_t ghost_fingerprint(struct ghost_key key)
 {
-    uint16_t fingerprint = (uint16_t)(key << TIME_BITS);
-    return fingerprint ? fingerprint : 1 << TIME_BITS;
+    return (uint16_t)(key.fingerprint << TIME_BITS);
 }
 
-void ghost_add(struct ghost *ghost, uint32_t key)
+void ghost_add(struct ghost *ghost, struct ghost_key key)
 {
     if (load_relaxed(&ghost->buckets) == 0)
         return;
@@ -66,7 +65,7 @@ void ghost_add(struct ghost *ghost, uint32_t key)
     store_relaxed(bucket, load_relaxed(bucket) << ENTRY_BITS | entry);
 }
 
-enum ghost_age ghost_take(struct ghost *ghost, uint32_t key)
+enum ghost_age ghost_take(struct ghost *ghost, struct ghost_key key)
 {
     if (load_relaxed(&ghost->buckets) == 0)
         return GHOST_UNKNOWN;

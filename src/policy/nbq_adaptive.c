@@ -29,10 +29,12 @@ enum segment {
     SEGMENTS
 };
 
+/* A node's stamp is IN_MAIN, or an odd number, the epoch in which it entered probation. A new node
+ * that awaits commit() has any other even number: twice its key's fingerprint. */
 enum {
-    IN_MAIN = 0,    /* the stamp of a node in the main queue */
-    EPOCH_STEP = 2, /* epochs are odd, so that none equals IN_MAIN when they wrap */
-    EPOCHS = 32,    /* how many pass while a node goes through probation */
+    IN_MAIN = 0,
+    EPOCH_STEP = 2,
+    EPOCHS = 32, /* how many pass while a node goes through probation */
     BURST_EPOCHS = 8,
     CEILING = 3,
     NEAR_MISS_GAIN = 4, /* the items that a queue gains for one near miss */
@@ -84,7 +86,8 @@ static struct policy *nbq_adaptive_create(const struct policy_config *config)
     atomic_init(&self->epoch, 1);
     atomic_init(&self->probation_share, SHARE_AT_FIRST);
     for (unsigned segment = 0; segment < SEGMENTS; segment++) {
-        queue_init(&self->queues[segment], config->nodes, config->instance * SEGMENTS + segment);
+        queue_init(&self->queues[segment], config->nodes, config->instance * SEGMENTS + segment,
+                   false);
         if (!ghost_init(&self->ghosts[segment], policy_items_max(config))) {
             nbq_adaptive_destroy(&self->nbq.policy);
             return NULL;
@@ -120,6 +123,11 @@ static void nbq_adaptive_fit_ghosts(struct nbq_adaptive *self, size_t items)
     spinlock_unlock(&self->resizing);
 }
 
+static bool stamp_is_fingerprint(uint16_t stamp)
+{
+    return stamp != IN_MAIN && stamp % EPOCH_STEP == 0;
+}
+
 static void nbq_adaptive_hit(struct policy *policy, node_id id)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
@@ -128,7 +136,7 @@ static void nbq_adaptive_hit(struct policy *policy, node_id id)
     if (count >= self->nbq.ceiling)
         return;
     uint16_t stamp = load_relaxed(&node->stamp), age = load_relaxed(&self->epoch) - stamp;
-    if (stamp == IN_MAIN || age >= BURST_EPOCHS * EPOCH_STEP)
+    if (stamp == IN_MAIN || (age >= BURST_EPOCHS * EPOCH_STEP && !stamp_is_fingerprint(stamp)))
         store_relaxed(&node->mark.count, count + 1);
 }
 
@@ -139,11 +147,11 @@ static bool nbq_adaptive_insert(struct policy *policy, node_id id, uint64_t hash
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     if (!nbq_hold(&self->nbq, id, 0))
         return false;
-    uint32_t key = ghost_key(hash);
+    struct ghost_key key = ghost_key(hash);
     for (size_t segment = 0; segment < SEGMENTS; segment++)
         __builtin_prefetch(ghost_bucket(&self->ghosts[segment], key));
-    store_relaxed(&self->nbq.nodes[id].stamp, load_relaxed(&self->epoch));
-    queue_set_note(&self->nbq.nodes[id], key);
+    store_relaxed(&self->nbq.nodes[id].stamp, key.fingerprint * EPOCH_STEP);
+    queue_set_note(&self->nbq.nodes[id], key.place);
     return true;
 }
 
@@ -152,8 +160,10 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
     struct nbq *nbq = (struct nbq *)policy;
     if (!nbq_hold(nbq, to, load_relaxed(&nbq->nodes[from].mark.count)))
         return false;
-    store_relaxed(&nbq->nodes[to].stamp, load_relaxed(&nbq->nodes[from].stamp));
-    queue_set_note(&nbq->nodes[to], 0);
+    uint16_t stamp = load_relaxed(&nbq->nodes[from].stamp);
+    if (stamp_is_fingerprint(stamp))
+        stamp = load_relaxed(&((struct nbq_adaptive *)policy)->epoch);
+    store_relaxed(&nbq->nodes[to].stamp, stamp);
     return true;
 }
 
@@ -173,7 +183,6 @@ static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uin
     if (!nbq_hold(nbq, id, (uint8_t)MIN_OF(heat - 1, nbq->ceiling)))
         return false;
     store_relaxed(&nbq->nodes[id].stamp, IN_MAIN);
-    queue_set_note(&nbq->nodes[id], 0);
     return true;
 }
 
@@ -182,15 +191,17 @@ static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uin
 static enum segment nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
                                        int64_t *gain)
 {
-    uint32_t key = queue_note(node);
-    if (key != 0) {
+    uint16_t stamp = load_relaxed(&node->stamp);
+    if (stamp_is_fingerprint(stamp)) {
+        struct ghost_key key = {queue_note(node), stamp / EPOCH_STEP};
         enum ghost_age probation = ghost_take(&self->ghosts[PROBATION], key);
         enum ghost_age main = ghost_take(&self->ghosts[MAIN], key);
         *gain += (probation == GHOST_RECENT) - (main == GHOST_RECENT);
-        if (probation != GHOST_UNKNOWN || main == GHOST_RECENT)
-            store_relaxed(&node->stamp, IN_MAIN);
+        bool returns = probation != GHOST_UNKNOWN || main == GHOST_RECENT;
+        stamp = returns ? IN_MAIN : load_relaxed(&self->epoch);
+        store_relaxed(&node->stamp, stamp);
     }
-    return load_relaxed(&node->stamp) == IN_MAIN ? MAIN : PROBATION;
+    return stamp == IN_MAIN ? MAIN : PROBATION;
 }
 
 static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_t count)

@@ -18,7 +18,7 @@ static struct policy *nbq_clock_create(const struct policy_config *config)
     if (!clock)
         return NULL;
     nbq_init(&clock->nbq, config, (uint8_t)config->clock_max);
-    queue_init(&clock->queue, config->nodes, config->instance);
+    queue_init(&clock->queue, config->nodes, config->instance, true);
     return &clock->nbq.policy;
 }
 

@@ -1,9 +1,11 @@
-/* The queue is a singly linked list. The head, the tail and every link are 64-bit words of a node
- * id and a tag, and each changes by one compare-and-swap (CAS). Every node that enters takes the
- * next *position*, a 32-bit count. Here a, b and c entered at positions 7, 8 and 9:
+/* The queue is a singly linked list. Every node that enters takes the next *position*, a 32-bit
+ * count. The head and the tail are 64-bit words of a node's id and its position. A node's link has
+ * 32 bits: the id of the next node or, in the last node, one of the values above NODE_LAST, which
+ * holds the low 28 bits of its own position. Each word changes by one compare-and-swap (CAS). Here
+ * a, b and c entered at positions 7, 8 and 9:
  *
- *     head {a, 7}                        tail {c, 9}
- *       a: {b, hint}  ->  b: {c, hint}  ->  c: {END, 9}
+ *     head {a, 7}            tail {c, 9}
+ *       a: b   ->   b: c   ->   c: END(9)
  *
  * A push links its nodes into a chain in private, appends that with a CAS on the last node's link,
  * and then moves the tail. A thread that finds the tail behind moves it on itself, so nobody waits
@@ -28,15 +30,14 @@
  * succeed proves that nothing was popped during the walk, and so that the walk saw the real list.
  *
  * 2. The walk of such a doomed pop could crash, since it follows links of nodes that have been
- * zeroed or pushed elsewhere. But node memory stays mapped, and the id half of a link only ever
- * holds a node's id, STUB, END or NODE_NONE. The walk writes to no node, and ends at the last two
- * of those or after `most` nodes.
+ * zeroed, pushed elsewhere or given a note. But node memory stays mapped, and the walk follows no
+ * id above the highest that was pushed. It writes to no node, and ends after `most` of them.
  *
  * 3. A push could append to a node that has left, and so lose its chain. Say that it has read the
- * tail {c, 9}, and sleeps while c is popped and pushed again. Its CAS expects to find {END, 9} in
- * c's link. That was replaced before c could leave, and if c is last again, it is at a later
- * position, as in {END, 12}. So the CAS fails. No link needs to remember its earlier tags, which is
- * why the owner of a popped node may zero it.
+ * tail {c, 9}, and sleeps while c is popped and pushed again. Its CAS expects to find END(9) in c's
+ * link. That was replaced before c could leave, and if c is last again, it is at a later position,
+ * as in END(12). So the CAS fails. No link needs to remember its earlier values, which is why the
+ * owner of a popped node may zero it.
  *
  * 4. The only node could never be popped, since a pop must leave the head a successor to name.
  * Michael and Scott keep the popped node in the queue as a dummy and copy the data out of its
@@ -44,76 +45,103 @@
  * *stub*, a link inside struct queue, and later pops skip it. An empty queue holds the stub alone.
  * queue_append_stub() explains how threads share it.
  *
- * The arguments in 1 and 3 assume that a position does not come twice. They would fail if a thread
- * slept through an exact multiple of 2^32 pushes, or if another queue had the same node last at the
- * same position; so each queue starts far from the others.
+ * The arguments in 1 and 3 assume that a position does not come twice. For 1 to fail, a thread must
+ * sleep through an exact multiple of 2^32 pushed nodes, and wake when the same node is first again.
+ * For 3 to fail, it must sleep between reading the tail and its CAS while c leaves, and wake just
+ * when c ends another chain or queue at a position with the same low 28 bits. In one queue that
+ * takes an exact multiple of 2^28 pushed nodes. The positions of different queues are unrelated, so
+ * there it is a chance of one in 2^28 each time that all the rest has happened.
  *
  * t/model/queue.pml checks every interleaving of a few threads and nodes, and fails if any of the
- * tags is taken out. t/stress/queue.c runs this code with yields between its steps. */
+ * positions is taken out. t/stress/queue.c runs this code with yields between its steps. */
 #include "policy/queue.h"
-
-#include <assert.h>
-#include <stdbool.h>
 
 #include "base/prefetch.h"
 #include "base/race.h"
 
 enum {
     STUB = 1,
-    /* END differs from NODE_NONE, so that a push never takes a zeroed link for the last one. */
-    END = 2,
-    /* Walking a list takes one cache miss after another. Only the last link is ever compared, so
-     * the others need no tag. They name the node this far ahead instead, which a pop prefetches. */
-    HINT_DISTANCE = 6,
+    HINTS_FROM_LENGTH = 1024, /* a shorter queue stays in the processor's cache */
 };
 
-_Static_assert(sizeof(struct queue_node) == 16, "four nodes share a cache line");
+_Static_assert(sizeof(struct queue_node) == 12, "a node is paid for with every item");
 
-static uint64_t link_make(node_id id, uint32_t tag)
+/* A *place* is an id and a position. The head, the tail and the stub's link are places. */
+static uint64_t place_make(node_id id, uint32_t position)
 {
-    return (uint64_t)tag << 32 | id;
+    return (uint64_t)position << 32 | id;
 }
 
-static node_id link_id(uint64_t link)
+static node_id place_id(uint64_t place)
 {
-    return (node_id)link;
+    return (node_id)place;
 }
 
-static uint32_t link_tag(uint64_t link)
+static uint32_t place_position(uint64_t place)
 {
-    return (uint32_t)(link >> 32);
+    return (uint32_t)(place >> 32);
 }
 
-static _Atomic uint64_t *link_of(struct queue *queue, node_id id)
+/* The link of the last node. The value after NODE_LAST has the top four bits set, and no others. */
+static uint32_t link_end(uint32_t position)
 {
-    return unlikely(id == STUB) ? &queue->stub_link : &queue->nodes[id].link;
+    return (NODE_LAST + 1) | position;
 }
 
-/* Acquire: pairs with link_cas(), so the links that were written before this value are visible. */
-static uint64_t link_read(const _Atomic uint64_t *link)
+/* Acquire: pairs with a CAS's release, so the links written before this value are visible. */
+static uint64_t place_read(const _Atomic uint64_t *place)
 {
     race_point();
-    return atomic_load_explicit(link, memory_order_acquire);
+    return atomic_load_explicit(place, memory_order_acquire);
 }
 
 /* Release makes a pushed chain visible to whoever reads the link or the tail that names it. On the
  * head, acquire and release also order one pop's reads of links before the writes of whichever
  * thread pops those nodes later and reuses them. */
-static bool link_cas(_Atomic uint64_t *link, uint64_t expected, uint64_t desired)
+static bool place_cas(_Atomic uint64_t *place, uint64_t expected, uint64_t desired)
 {
     race_point();
-    return atomic_compare_exchange_strong_explicit(link, &expected, desired, memory_order_acq_rel,
+    return atomic_compare_exchange_strong_explicit(place, &expected, desired, memory_order_acq_rel,
                                                    memory_order_relaxed);
 }
 
-void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial)
+/* Ordered as place_read(). */
+static uint32_t link_read(const struct queue *queue, node_id id)
 {
-    /* Multiples of 2^32 over the golden ratio stay far apart, however many queues there are. */
+    if (unlikely(id == STUB))
+        return place_id(place_read(&queue->stub_link));
+    race_point();
+    return atomic_load_explicit(&queue->nodes[id].link, memory_order_acquire);
+}
+
+/* Gives the node at `tail` a successor, if it is still the last. Ordered as place_cas().
+ *
+ * The stub's link keeps its position beside its successor, because queue_append_stub() relies on
+ * its never having the same value twice. */
+static bool link_cas(struct queue *queue, uint64_t tail, node_id successor)
+{
+    uint32_t position = place_position(tail), end = link_end(position);
+    if (unlikely(place_id(tail) == STUB))
+        return place_cas(&queue->stub_link, place_make(end, position),
+                         place_make(successor, position));
+    race_point();
+    return atomic_compare_exchange_strong_explicit(&queue->nodes[place_id(tail)].link, &end,
+                                                   successor, memory_order_acq_rel,
+                                                   memory_order_relaxed);
+}
+
+void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial, bool hints)
+{
+    /* Multiples of 2^32 over the golden ratio stay apart, however many queues there are. */
     uint32_t position = serial * 0x9e3779b9U;
     queue->nodes = nodes;
-    atomic_init(&queue->head, link_make(STUB, position));
-    atomic_init(&queue->tail, link_make(STUB, position));
-    atomic_init(&queue->stub_link, link_make(END, position));
+    queue->hints = hints;
+    atomic_init(&queue->head, place_make(STUB, position));
+    atomic_init(&queue->tail, place_make(STUB, position));
+    atomic_init(&queue->stub_link, place_make(link_end(position), position));
+    atomic_init(&queue->highest, NODE_NONE);
+    for (size_t i = 0; i < QUEUE_HINT_DISTANCE; i++)
+        atomic_init(&queue->recent[i], NODE_NONE);
 }
 
 /* Returns whether `tail`, a value that the caller has read, names the last node. If not, moves the
@@ -123,54 +151,86 @@ void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial)
  * the tail: a node leaves only after the tail has passed it, so the CAS fails. */
 static bool queue_check_tail(struct queue *queue, uint64_t tail)
 {
-    uint64_t next = link_read(link_of(queue, link_id(tail)));
-    if (likely(next == link_make(END, link_tag(tail))))
+    uint32_t next = link_read(queue, place_id(tail));
+    if (likely(next == link_end(place_position(tail))))
         return true;
-    link_cas(&queue->tail, tail, link_make(link_id(next), link_tag(tail) + 1));
+    place_cas(&queue->tail, tail, place_make(next, place_position(tail) + 1));
     return false;
 }
 
-/* Appends a chain to the node that `tail` names. Returns false if that is no longer the last.
- *
- * The stub's link keeps its position as its tag, in place of a hint, because queue_append_stub()
- * relies on its never having the same value twice. */
+/* Appends a chain to the node that `tail` names. Returns false if that is no longer the last. */
 static bool queue_append(struct queue *queue, uint64_t tail, const node_id *ids, size_t count)
 {
-    uint32_t position = link_tag(tail);
-    uint32_t tag = link_id(tail) == STUB ? position : ids[MIN_OF(HINT_DISTANCE, count) - 1];
-    if (!link_cas(link_of(queue, link_id(tail)), link_make(END, position), link_make(ids[0], tag)))
+    if (!link_cas(queue, tail, ids[0]))
         return false;
     /* This fails only if another thread has begun to move the tail along the chain for us. */
-    link_cas(&queue->tail, tail, link_make(ids[count - 1], position + (uint32_t)count));
+    place_cas(&queue->tail, tail,
+              place_make(ids[count - 1], place_position(tail) + (uint32_t)count));
     return true;
+}
+
+/* Walking a list takes one cache miss after another, so nodes name one further on, for a pop to
+ * fetch early. A stamp has room for half an id. The nodes at an even position and the next hold,
+ * between them, the id of the node QUEUE_HINT_DISTANCE after the first.
+ *
+ * This writes the hints that name a chain whose first node has entered at `position`. Pushes that
+ * overlap leave wrong hints, which cost time and nothing else. */
+static void queue_write_hints(struct queue *queue, uint32_t position, const node_id *ids,
+                              size_t count)
+{
+    struct queue_node *nodes = queue->nodes;
+    _Atomic node_id *recent = queue->recent;
+    bool is_long = position - place_position(load_relaxed(&queue->head)) >= HINTS_FROM_LENGTH;
+    for (size_t i = 0; i < count; i++, position++) {
+        size_t at = position % QUEUE_HINT_DISTANCE;
+        if (is_long && at % 2 == 0) {
+            store_relaxed(&nodes[load_relaxed(&recent[at])].stamp, (uint16_t)(ids[i] >> 16));
+            store_relaxed(&nodes[load_relaxed(&recent[at + 1])].stamp, (uint16_t)ids[i]);
+        }
+        store_relaxed(&recent[at], ids[i]);
+    }
+}
+
+/* Fetches the node that a hint names, and the one after it, which no hint names. Nothing waits for
+ * this load, so the processor overlaps several. A wrong hint may be any number. */
+static void queue_follow_hint(const struct queue_node *nodes, node_id highest, node_id hint)
+{
+    node_id next = load_relaxed(&nodes[MIN_OF(hint, highest)].link);
+    prefetch_for_write(&nodes[MIN_OF(next, highest)].link);
 }
 
 void queue_push(struct queue *queue, const node_id *ids, size_t count)
 {
     if (count == 0)
         return;
-    for (size_t i = 0; i < count; i++)
-        assert(ids[i] >= NODE_FIRST);
     /* Relaxed, here and below: the chain is private until queue_append() releases it. */
     struct queue_node *nodes = queue->nodes;
     size_t last = count - 1;
-    for (size_t i = 0; i < last; i++)
-        store_relaxed(&nodes[ids[i]].link,
-                      link_make(ids[i + 1], ids[MIN_OF(i + HINT_DISTANCE, last)]));
+    node_id highest = NODE_NONE;
+    for (size_t i = 0; i < count; i++) {
+        assert(ids[i] >= NODE_FIRST && ids[i] <= NODE_LAST);
+        highest = MAX_OF(highest, ids[i]);
+        if (i < last)
+            store_relaxed(&nodes[ids[i]].link, ids[i + 1]);
+    }
+    raise_relaxed(&queue->highest, highest);
 
     for (;;) {
-        uint64_t tail = link_read(&queue->tail);
+        uint64_t tail = place_read(&queue->tail);
         if (!queue_check_tail(queue, tail))
             continue;
-        store_relaxed(&nodes[ids[last]].link, link_make(END, link_tag(tail) + (uint32_t)count));
-        if (queue_append(queue, tail, ids, count))
-            return;
+        store_relaxed(&nodes[ids[last]].link, link_end(place_position(tail) + (uint32_t)count));
+        if (!queue_append(queue, tail, ids, count))
+            continue;
+        if (queue->hints)
+            queue_write_hints(queue, place_position(tail) + 1, ids, count);
+        return;
     }
 }
 
 /* Tries to append the stub to the only node, which both head and tail named as `only`.
  *
- * The stub's link must first be set to {END, its new position}. No thread may reserve the stub for
+ * The stub's link must first be set to END(its new position). No thread may reserve the stub for
  * that, or its sleep would block all pops. So several may set the link at once, and the danger is a
  * late one: by the time that it writes END, another has appended the stub and nodes have been
  * pushed behind it, which would be cut off.
@@ -178,12 +238,13 @@ void queue_push(struct queue *queue, const node_id *ids, size_t count)
  * Hence the three steps. Read the link; check that the node is still the last, which shows that the
  * stub was not in the queue when the link was read; and set the link by a CAS from what was read.
  * If the stub has gained a successor since, its link has changed, and it never returns to an old
- * value because its tag only rises. So the late CAS fails. */
+ * value because its position only rises. So the late CAS fails. */
 static void queue_append_stub(struct queue *queue, uint64_t only)
 {
-    uint64_t old = link_read(&queue->stub_link);
+    uint64_t old = place_read(&queue->stub_link);
+    uint32_t position = place_position(only) + 1;
     if (queue_check_tail(queue, only) &&
-        link_cas(&queue->stub_link, old, link_make(END, link_tag(only) + 1)))
+        place_cas(&queue->stub_link, old, place_make(link_end(position), position)))
         queue_append(queue, only, &(node_id){STUB}, 1);
 }
 
@@ -191,40 +252,44 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
 {
     assert(most > 0 && wanted > 0);
     struct queue_node *nodes = queue->nodes;
+    bool hints = queue->hints;
     for (;;) {
         /* The head is read first. Both only advance, so this tail cannot be behind this head. */
-        uint64_t head = link_read(&queue->head);
-        uint64_t tail = link_read(&queue->tail);
+        uint64_t head = place_read(&queue->head);
+        uint64_t tail = place_read(&queue->tail);
         if (head == tail) {
-            if (link_id(head) != STUB)
+            if (place_id(head) != STUB)
                 queue_append_stub(queue, head);
             else if (queue_check_tail(queue, tail))
                 return 0;
             continue;
         }
 
-        /* Relaxed: the acquire of the tail has made every link before it visible. If another thread
-         * pops first, this walk may stray, but then its CAS fails (1 and 2 above). */
-        node_id id = link_id(head);
-        uint32_t position = link_tag(head);
+        /* Relaxed: the acquire of the tail has made every link before it visible, and a `highest`
+         * that covers them. If another thread pops first, this walk may stray, but then its CAS
+         * fails (1 and 2 above). */
+        node_id id = place_id(head), highest = (node_id)load_relaxed(&queue->highest);
+        node_id hint = NODE_NONE;
+        uint32_t position = place_position(head);
         size_t count = 0, marked = 0;
-        for (; position != link_tag(tail) && count < most && marked < wanted; position++) {
+        for (; position != place_position(tail) && count < most && marked < wanted; position++) {
             race_point();
-            if (likely(id >= NODE_FIRST)) {
-                uint64_t link = load_relaxed(&nodes[id].link);
-                prefetch_for_write(&nodes[link_tag(link)]);
+            if (likely(id >= NODE_FIRST && id <= highest)) {
+                hint = hint << 16 | load_relaxed(&nodes[id].stamp);
+                if (hints && position % 2)
+                    queue_follow_hint(nodes, highest, hint);
                 marked += load_relaxed(&nodes[id].mark.both) == mark;
                 ids[count++] = id;
-                id = link_id(link);
+                id = load_relaxed(&nodes[id].link);
             } else if (id == STUB) {
-                id = link_id(load_relaxed(&queue->stub_link));
+                id = place_id(load_relaxed(&queue->stub_link));
             } else {
                 break;
             }
         }
-        prefetch_for_write(&nodes[id]);
+        prefetch_for_write(&nodes[MIN_OF(id, highest)].link);
         /* A walk that passed nothing but the stub has removed it, and starts again. */
-        if (link_cas(&queue->head, head, link_make(id, position)) && count > 0)
+        if (place_cas(&queue->head, head, place_make(id, position)) && count > 0)
             return count;
     }
 }
@@ -236,7 +301,7 @@ size_t queue_pop(struct queue *queue, node_id *ids, size_t most)
 
 size_t queue_length(const struct queue *queue)
 {
-    uint64_t head = link_read(&queue->head);
-    uint64_t tail = link_read(&queue->tail);
-    return (size_t)(link_tag(tail) - link_tag(head)) + (link_id(head) != STUB);
+    uint64_t head = place_read(&queue->head);
+    uint64_t tail = place_read(&queue->tail);
+    return (size_t)(place_position(tail) - place_position(head)) + (place_id(head) != STUB);
 }

@@ -5,7 +5,9 @@
  *
  * Each WITHOUT_ macro takes out one guard, and t/model/run requires that the model then fails.
  *
- * Left out: weak memory, positions that wrap, a second queue on the same nodes, marks. */
+ * A node's link has a tag, its position, only while it is END. The stub's always has one.
+ *
+ * Left out: weak memory, positions that wrap, a second queue on the same nodes, marks, hints. */
 
 #ifndef THREADS
 #define THREADS 2
@@ -82,7 +84,7 @@ inline queue_append(first, last, added)
         ok = same_link(links[link_id(tail)], link_make(END, link_tag(tail)));
         if
         :: ok ->
-            links[link_id(tail)] = link_make(first, (link_id(tail) == STUB -> link_tag(tail) : last));
+            links[link_id(tail)] = link_make(first, (link_id(tail) == STUB -> link_tag(tail) : 0));
             for (i : 0 .. count - 1) {
                 fifo[length] = ids[i];
                 length++
@@ -100,7 +102,7 @@ inline queue_append(first, last, added)
 inline queue_push()
 {
     if
-    :: count == 2 -> links[ids[0]] = link_make(ids[1], ids[1])
+    :: count == 2 -> links[ids[0]] = link_make(ids[1], 0)
     :: else
     fi;
     do
@@ -228,6 +230,7 @@ proctype thread()
         :: count > 0 ->
             if
             :: links[ids[0]] = 0 /* a node outside the queue may be zeroed */
+            :: links[ids[0]] = NODE_FIRST /* or hold a note that looks like an id */
             :: skip
             fi;
             queue_push()

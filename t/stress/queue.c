@@ -45,8 +45,10 @@ static void pass_nodes_on(unsigned thread, uint64_t *random)
     size_t count = take(random_below(random, QUEUES), ids, 1 + random_below(random, BATCH));
     unsigned queue = random_below(random, QUEUES);
     for (size_t i = 0; i < count; i++) {
+        /* A slow pop may take a note for an id: of no node, the stub, a node, or beyond them. */
+        const uint32_t notes[] = {NODE_NONE, 1, NODE_FIRST, COUNT_OF(nodes), NODE_LAST};
         if (random_below(random, 2))
-            store_relaxed(&nodes[ids[i]].link, 0);
+            queue_set_note(&nodes[ids[i]], notes[random_below(random, COUNT_OF(notes))]);
         labels[ids[i]].queue = queue;
         labels[ids[i]].pusher = thread;
         labels[ids[i]].serial = ++pushes;
@@ -60,7 +62,7 @@ static void start_with(size_t count)
     memset(labels, 0, sizeof labels);
     memset(latest, 0, sizeof latest);
     for (unsigned i = 0; i < QUEUES; i++)
-        queue_init(&queues[i], nodes, i);
+        queue_init(&queues[i], nodes, i, i == 0);
     for (size_t i = 0; i < count; i++) {
         is_popped[rig_node(i)] = false;
         queue_push(&queues[0], &(node_id){rig_node(i)}, 1);

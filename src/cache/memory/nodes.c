@@ -35,7 +35,7 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
                             .node_size = node_size,
                             .budget = budget,
                             .lock = PTHREAD_MUTEX_INITIALIZER};
-    size_t words = MIN_OF(most, UINT64_C(1) << 32) / GROUP_NODES / WORD_GROUPS;
+    size_t words = MIN_OF(most, (uint64_t)NODE_LAST + 1) / GROUP_NODES / WORD_GROUPS;
     size_t groups = words * WORD_GROUPS;
     nodes->last_group = groups - 1;
     size_t table_bytes = groups * (sizeof *nodes->locations + sizeof *nodes->groups) +

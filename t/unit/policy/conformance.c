@@ -82,7 +82,7 @@ START_TEST(is_found_by_name_and_complete)
     ck_assert_ptr_eq(rig.policy->type, rig.type);
     ck_assert_ptr_null(policy_find("nbq"));
     ck_assert_uint_gt(strlen(rig.type->summary), 0);
-    ck_assert_uint_le(rig.type->node_size, 16);
+    ck_assert_uint_le(rig.type->node_size, rig.type->commit ? 12 : 16);
     ck_assert(!rig.type->purge == !rig.type->is_idle);
 }
 END_TEST

@@ -18,7 +18,7 @@ static const unsigned serials[] = {1, 0x144cbc89U * 0xfffffff0U};
 
 START_TEST(queue_keeps_order_in_batches_of_any_size)
 {
-    queue_init(&queue, nodes, serials[_i]);
+    queue_init(&queue, nodes, serials[_i], true);
     ck_assert(_i == 0 || queue.head >> 32 == 0xfffffff0);
     uint64_t random = 1;
     size_t pushed = 0, popped = 0;
@@ -46,7 +46,7 @@ END_TEST
 
 START_TEST(queue_stops_after_the_wanted_marks)
 {
-    queue_init(&queue, nodes, 1);
+    queue_init(&queue, nodes, 1, false);
     node_id ids[NODES];
     for (size_t i = 0; i < NODES; i++) {
         ids[i] = rig_node(i);
@@ -89,6 +89,47 @@ START_TEST(ghost_tells_recent_from_old_from_unknown)
 }
 END_TEST
 
+/* Keys of one bucket, in a table with an entry for each of 2^32 items. Only that bucket's page is
+ * touched. If the bucket were chosen by the fingerprint's bits, most would be taken for the first.
+ */
+START_TEST(ghost_tells_keys_apart_in_the_largest_table)
+{
+    static struct ghost ghost;
+    ck_assert(ghost_init(&ghost, UINT32_MAX));
+    ghost_resize(&ghost, UINT32_MAX);
+    uint64_t inverse = 0xf1de83e19937733d, random = 1, first = UINT64_C(0x89abcdec) << 32;
+    _Atomic uint64_t *bucket = ghost_bucket(&ghost, ghost_key(first * inverse));
+    size_t mistaken = 0;
+    for (size_t i = 0; i < 10000; i++) {
+        struct ghost_key other = ghost_key((first | random_next(&random) >> 30) * inverse);
+        require(ghost_bucket(&ghost, other) == bucket);
+        *bucket = 0;
+        ghost_add(&ghost, ghost_key(first * inverse));
+        mistaken += ghost_take(&ghost, other) != GHOST_UNKNOWN;
+    }
+    ck_assert_uint_lt(mistaken, 50);
+    ghost_destroy(&ghost);
+}
+END_TEST
+
+/* The end of the queue is a link above NODE_LAST, and must not be confused with the highest ids. */
+START_TEST(queue_holds_the_highest_ids)
+{
+    struct region region = {0};
+    ck_assert(region_reserve(&region, ((size_t)NODE_LAST + 1) * sizeof(struct queue_node)));
+    queue_init(&queue, (struct queue_node *)region.base, 1, true);
+    const node_id pushed[] = {NODE_LAST - 1, NODE_FIRST, NODE_LAST, 1U << 30, NODE_FIRST + 1};
+    queue_push(&queue, pushed, 3);
+    queue_push(&queue, pushed + 3, 2);
+    node_id popped[COUNT_OF(pushed)];
+    for (size_t count = 0, more; count < COUNT_OF(pushed); count += more)
+        require((more = queue_pop(&queue, popped + count, COUNT_OF(pushed) - count)) > 0);
+    ck_assert_mem_eq(popped, pushed, sizeof pushed);
+    ck_assert_uint_eq(queue_length(&queue), 0);
+    region_destroy(&region);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("parts");
@@ -96,5 +137,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, queue_keeps_order_in_batches_of_any_size, 0, COUNT_OF(serials));
     tcase_add_test(tests, queue_stops_after_the_wanted_marks);
     tcase_add_test(tests, ghost_tells_recent_from_old_from_unknown);
+    tcase_add_test(tests, ghost_tells_keys_apart_in_the_largest_table);
+    tcase_add_test(tests, queue_holds_the_highest_ids);
     return suite;
 }

@@ -59,7 +59,7 @@ bool rig_is_idle(const struct policy *policy, node_id node)
 /* Whole words at a time, as the kernel would replace a page under a late reader. */
 void rig_zero(const struct rig *rig, node_id node)
 {
-    _Atomic uint64_t *words = (_Atomic uint64_t *)rig_header(rig, node);
+    _Atomic uint32_t *words = (_Atomic uint32_t *)rig_header(rig, node);
     for (size_t i = 0; i < rig->type->node_size / sizeof *words; i++)
         store_relaxed(&words[i], 0);
 }
