@@ -53,6 +53,18 @@ static inline void list_append(struct list *list, struct list_node *nodes, node_
     list->newest = id;
 }
 
+/* Links a node in just before `newer`, which is in the list. */
+static inline void list_insert_before(struct list *list, struct list_node *nodes, node_id id,
+                                      node_id newer)
+{
+    node_id older = nodes[newer].older;
+    nodes[id].older = older;
+    nodes[id].newer = newer;
+    *(older ? &nodes[older].newer : &list->oldest) = id;
+    nodes[newer].older = id;
+}
+
+/* Leaves the node's own links as they were, so that inherit() can find its place again. */
 static inline void list_unlink(struct list *list, struct list_node *nodes, node_id id)
 {
     node_id older = nodes[id].older, newer = nodes[id].newer;

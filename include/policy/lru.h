@@ -15,6 +15,7 @@ bool lru_touch(struct lru *lru, node_id id);
 
 /* As in struct policy_type. */
 bool lru_insert(struct policy *policy, node_id node, uint64_t hash);
+bool lru_inherit(struct policy *policy, node_id to, node_id from);
 bool lru_renew(struct policy *policy, node_id node);
 bool lru_remove(struct policy *policy, node_id node);
 size_t lru_evict(struct policy *policy, node_id *victims, size_t wanted);

@@ -83,9 +83,9 @@ struct policy_type {
     /* Optional. A victim's item, with this hash, is gone. The caller still owns the node. */
     void (*evicted)(struct policy *policy, node_id node, uint64_t hash);
 
-    /* Optional. Replaces insert() of `to` when an item moves to another chunk of its class, and
-     * keeps what it can of the item's history. The caller has just removed `from`, and still owns
-     * it. */
+    /* Replaces insert() of `to` when an item moves to another chunk of its class, and keeps the
+     * item's standing: its hits, or its place in the order. The caller has just removed `from`, and
+     * still owns it. */
     bool (*inherit)(struct policy *policy, node_id to, node_id from);
 
     /* Optional, both or neither. Use them through policy_heat() and policy_insert_with_heat(). */

@@ -223,6 +223,21 @@ static bool bag_lru_insert(struct policy *policy, node_id node, uint64_t hash)
     return nbq_hold(&lru->nbq, node, 0);
 }
 
+/* A commit would put the node in the newest bag, so it goes straight to the one that it names. */
+static bool bag_lru_inherit(struct policy *policy, node_id to, node_id from)
+{
+    struct bag_lru *lru = (struct bag_lru *)policy;
+    struct queue_node *nodes = lru->nbq.nodes;
+    store_relaxed(&nodes[to].stamp, load_relaxed(&nodes[from].stamp));
+    if (!nbq_hold(&lru->nbq, to, load_relaxed(&nodes[from].mark.count)))
+        return false;
+    spinlock_lock(&lru->lock);
+    atomic_fetch_add_explicit(&lru->committed, 1, memory_order_relaxed);
+    bag_lru_append(lru, bag_lru_target_bag(lru, to, lru->oldest), (struct bag){to, to});
+    spinlock_unlock(&lru->lock);
+    return false;
+}
+
 static void bag_lru_commit(struct policy *policy, const node_id *ids, size_t count)
 {
     struct bag_lru *lru = (struct bag_lru *)policy;
@@ -363,6 +378,7 @@ const struct policy_type bag_lru_type = {
     .renew = bag_lru_renew,
     .remove = nbq_remove,
     .evict = bag_lru_evict,
+    .inherit = bag_lru_inherit,
     .purge = bag_lru_purge,
     .is_idle = nbq_is_idle,
     .maintain = bag_lru_maintain,

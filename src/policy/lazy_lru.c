@@ -84,5 +84,6 @@ const struct policy_type lazy_lru_type = {
     .renew = lru_renew,
     .remove = lru_remove,
     .evict = lru_evict,
+    .inherit = lru_inherit,
     .stats = list_policy_stats,
 };

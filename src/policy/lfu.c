@@ -106,11 +106,13 @@ static void lfu_retire_if_empty(struct lfu *lfu, uint16_t index)
     lfu->first_free = index;
 }
 
+/* The node keeps its number of hits in `older`, for lfu_inherit(): its group may not last. */
 static void lfu_drop(struct lfu *lfu, node_id id)
 {
     assert(spinlock_is_held(&lfu->base.lock));
     struct list_node *node = &lfu->base.nodes[id];
     list_unlink(&lfu->groups[node->group].list, lfu->base.nodes, id);
+    node->older = (node_id)MIN_OF(lfu->groups[node->group].hits, (uint64_t)UINT32_MAX);
     lfu_retire_if_empty(lfu, node->group);
     store_relaxed(&node->holder, 0);
 }
@@ -130,6 +132,35 @@ static bool lfu_insert_with_heat(struct policy *policy, node_id node, uint64_t h
 static bool lfu_insert(struct policy *policy, node_id node, uint64_t hash)
 {
     return lfu_insert_with_heat(policy, node, hash, 0);
+}
+
+/* A group from which to search for `hits`: the one given, or the one that was below it when it was
+ * retired. Either may have been reused since, and then the search starts from the lowest. */
+static uint16_t lfu_search_start(const struct lfu *lfu, uint16_t index, uint64_t hits)
+{
+    if (lfu->groups[index].list.oldest == NODE_NONE)
+        index = lfu->groups[index].lower;
+    const struct group *group = &lfu->groups[index];
+    return group->list.oldest != NODE_NONE && group->hits <= hits ? index : NO_HITS;
+}
+
+static bool lfu_inherit(struct policy *policy, node_id to, node_id from)
+{
+    struct lfu *lfu = (struct lfu *)policy;
+    struct list_node *nodes = lfu->base.nodes;
+    spinlock_lock(&lfu->base.lock);
+    uint64_t hits = nodes[from].older;
+    uint16_t group = lfu_find_group(lfu, lfu_search_start(lfu, nodes[from].group, hits), hits);
+    node_id newer = nodes[from].newer;
+    if (list_policy_holds(&lfu->base, newer) && nodes[newer].group == group) {
+        nodes[to].group = group;
+        list_insert_before(&lfu->groups[group].list, nodes, to, newer);
+    } else {
+        lfu_join(lfu, to, group);
+    }
+    store_relaxed(&nodes[to].holder, lfu->base.instance);
+    spinlock_unlock(&lfu->base.lock);
+    return false;
 }
 
 static uint8_t lfu_heat(const struct policy *policy, node_id node)
@@ -218,6 +249,7 @@ const struct policy_type lfu_type = {
     .renew = lfu_renew,
     .remove = lfu_remove,
     .evict = lfu_evict,
+    .inherit = lfu_inherit,
     .heat = lfu_heat,
     .insert_with_heat = lfu_insert_with_heat,
     .stats = lfu_stats,

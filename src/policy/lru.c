@@ -57,6 +57,22 @@ bool lru_insert(struct policy *policy, node_id node, uint64_t hash)
     return false;
 }
 
+/* `to` goes before the node that followed `from`. If another thread has since hit or removed that
+ * one, the item only comes to look more recent than it is. */
+bool lru_inherit(struct policy *policy, node_id to, node_id from)
+{
+    struct lru *lru = lru_lock(policy);
+    struct list_node *nodes = lru->base.nodes;
+    assert(load_relaxed(&nodes[to].holder) == 0 && load_relaxed(&nodes[from].holder) == 0);
+    if (list_policy_holds(&lru->base, nodes[from].newer))
+        list_insert_before(&lru->list, nodes, to, nodes[from].newer);
+    else
+        list_append(&lru->list, nodes, to);
+    store_relaxed(&nodes[to].holder, lru->base.instance);
+    spinlock_unlock(&lru->base.lock);
+    return false;
+}
+
 bool lru_renew(struct policy *policy, node_id node)
 {
     /* Checking before the lock too brings the node into the processor's cache, so the lock is not
@@ -107,5 +123,6 @@ const struct policy_type lru_type = {
     .renew = lru_renew,
     .remove = lru_remove,
     .evict = lru_evict,
+    .inherit = lru_inherit,
     .stats = list_policy_stats,
 };

@@ -212,6 +212,20 @@ static bool static_clock_insert(struct policy *policy, node_id node, uint64_t ha
     return false;
 }
 
+/* The slot that `from` has just left is the first guess for `to`, and still has the item's bit. */
+static bool static_clock_inherit(struct policy *policy, node_id to, node_id from)
+{
+    struct static_clock *clock = (struct static_clock *)policy;
+    uint32_t slot = load_relaxed(&clock->nodes[from].slot);
+    bool was_hit = slot < load_relaxed(&clock->extent) && static_clock_bit(clock, slot);
+    store_relaxed(&clock->nodes[to].slot, slot);
+    slot = static_clock_place(clock, to);
+    store_relaxed(&clock->nodes[to].slot, slot);
+    if (slot != NO_SLOT)
+        static_clock_set_bit(clock, slot, was_hit);
+    return false;
+}
+
 static void static_clock_hit(struct policy *policy, node_id node)
 {
     struct static_clock *clock = (struct static_clock *)policy;
@@ -352,6 +366,7 @@ const struct policy_type static_clock_type = {
     .renew = static_clock_renew,
     .remove = static_clock_remove,
     .evict = static_clock_evict,
+    .inherit = static_clock_inherit,
     .maintain = static_clock_maintain,
     .heat = static_clock_heat,
     .insert_with_heat = static_clock_insert_with_heat,

@@ -48,6 +48,11 @@ static void commit_all(unsigned thread)
     }
 }
 
+static void commit_later(unsigned which, node_id id)
+{
+    pending[which].ids[pending[which].count++] = id;
+}
+
 static void insert(struct chunk *chunk, node_id id, uint64_t *random)
 {
     if (random_below(random, 3) == 0 && rig_is_idle(instance(chunk->which), id)) {
@@ -57,8 +62,24 @@ static void insert(struct chunk *chunk, node_id id, uint64_t *random)
         atomic_fetch_add_explicit(&instance_changes, 1, memory_order_relaxed);
     }
     chunk->owner = POLICY;
-    if (rig.type->insert(instance(chunk->which), id, rig_hash(random_below(random, 2 * rig.items))))
-        pending[chunk->which].ids[pending[chunk->which].count++] = id;
+    uint64_t hash = rig_hash(random_below(random, 2 * rig.items));
+    uint8_t heat = random_below(random, 4) ? 0 : (uint8_t)random_below(random, 5);
+    if (policy_insert_with_heat(instance(chunk->which), id, hash, heat))
+        commit_later(chunk->which, id);
+}
+
+/* Gives the item of a node that has just been removed to another node, if that one is free. */
+static void move(size_t from, size_t to)
+{
+    unsigned which = chunks[from].which;
+    if (!spinlock_try(&chunks[to].lock))
+        return;
+    if (chunks[to].owner == CACHE && chunks[to].which == which) {
+        chunks[to].owner = POLICY;
+        if (rig.type->inherit(instance(which), rig_node(to), rig_node(from)))
+            commit_later(which, rig_node(to));
+    }
+    spinlock_unlock(&chunks[to].lock);
 }
 
 static void write_node(size_t index, uint64_t *random)
@@ -74,6 +95,8 @@ static void write_node(size_t index, uint64_t *random)
         chunk->owner = rig.type->renew(policy, rig_node(index)) ? POLICY : EVICTOR;
     else
         chunk->owner = rig.type->remove(policy, rig_node(index)) ? CACHE : EVICTOR;
+    if (chunk->owner == CACHE && random_below(random, 2))
+        move(index, random_below(random, rig.items));
     spinlock_unlock(&chunk->lock);
 }
 
@@ -109,6 +132,8 @@ static void any_call(unsigned thread, uint64_t *random)
         rig.type->maintain(instance(which));
     else if (choice == 95)
         require(rig_stats(instance(which)).bytes < 1 << 20);
+    else if (choice == 96)
+        policy_heat(instance(which), rig_node(index));
     if (choice > 90 || MAX_OF(pending[0].count, pending[1].count) == PENDING_MAX)
         commit_all(thread);
 }

@@ -57,9 +57,8 @@ void entry_add_to_policy(struct session *session, const struct entry *entry, nod
 {
     assert(spinlock_is_held(&index_shard(&session->table->index, entry->hash)->lock));
     struct policy *policy = entry->class->policy;
-    bool needs_commit = predecessor && policy->type->inherit
-                            ? policy->type->inherit(policy, entry->node, predecessor)
-                            : policy->type->insert(policy, entry->node, entry->hash);
+    bool needs_commit = predecessor ? policy->type->inherit(policy, entry->node, predecessor)
+                                    : policy->type->insert(policy, entry->node, entry->hash);
     if (!needs_commit)
         return;
     /* A node cannot be evicted before its commit, and one batch of large items could be most of the

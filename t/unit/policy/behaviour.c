@@ -143,7 +143,7 @@ START_TEST(a_purge_ages_no_node)
 }
 END_TEST
 
-static const char *const inheritors[] = {"nbq-clock", "nbq-adaptive"};
+static const char *const inheritors[] = {"nbq-clock", "nbq-adaptive", "lfu"};
 
 START_TEST(a_moved_item_keeps_its_count)
 {
@@ -153,9 +153,25 @@ START_TEST(a_moved_item_keeps_its_count)
         ck_assert(rig.type->renew(rig.policy, rig_node(i % 2)));
     node_id to = rig_node(2);
     ck_assert(rig.type->remove(rig.policy, rig_node(0)));
-    ck_assert(rig.type->inherit(rig.policy, to, rig_node(0)));
-    rig.type->commit(rig.policy, &to, 1);
+    if (rig.type->inherit(rig.policy, to, rig_node(0)))
+        rig.type->commit(rig.policy, &to, 1);
     ck_assert_uint_eq(rig_victim(rig.policy), rig_node(1));
+    rig_close(&rig);
+}
+END_TEST
+
+static const char *const place_keepers[] = {"lru", "lazy-lru", "lfu", "static-clock", "bag-lru"};
+
+START_TEST(a_moved_item_keeps_its_place)
+{
+    rig_open(&rig, policy_find(place_keepers[_i]), (size_t)2 * SMALL, 255);
+    rig_fill(rig.policy, SMALL);
+    for (size_t i = 0; i < SMALL; i += 7) {
+        ck_assert(rig.type->remove(rig.policy, rig_node(i)));
+        ck_assert(!rig.type->inherit(rig.policy, rig_node(SMALL + i), rig_node(i)));
+    }
+    for (size_t i = 0; i < SMALL; i++)
+        ck_assert_uint_eq(rig_victim(rig.policy), rig_node(i % 7 ? i : SMALL + i));
     rig_close(&rig);
 }
 END_TEST
@@ -273,6 +289,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, nbq_clock_out_of_steps_takes_the_lowest_count);
     tcase_add_loop_test(tests, a_purge_ages_no_node, 0, COUNT_OF(lazy_deleters));
     tcase_add_loop_test(tests, a_moved_item_keeps_its_count, 0, COUNT_OF(inheritors));
+    tcase_add_loop_test(tests, a_moved_item_keeps_its_place, 0, COUNT_OF(place_keepers));
     tcase_add_test(tests, bag_lru_misses_as_lru_does);
     tcase_add_test(tests, bag_lru_cleaner_orders_hits_without_inserts_and_spares_the_evictor);
     tcase_add_test(tests, bag_lru_outlives_its_bag_numbers);

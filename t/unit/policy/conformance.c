@@ -257,9 +257,7 @@ START_TEST(a_moved_item_is_held_in_its_new_node)
         node_id from = rig_node(i), to = rig_node(i + 1);
         rig_insert(rig.policy, from, i);
         ck_assert(rig.type->remove(rig.policy, from));
-        if (!rig.type->inherit)
-            rig_insert(rig.policy, to, i);
-        else if (rig.type->inherit(rig.policy, to, from))
+        if (rig.type->inherit(rig.policy, to, from))
             rig.type->commit(rig.policy, &to, 1);
     }
     expect_holds(rig.policy, odd);
