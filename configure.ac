@@ -52,6 +52,17 @@ AS_IF([test -n "$enable_sanitizer" && test "$enable_sanitizer" != no], [
 AS_IF([test "$enable_assertions$enable_race_points$SANITIZER" = "" || test "$enable_assertions" = no],
   [NBQ_CFLAGS="$NBQ_CFLAGS -DNDEBUG"])
 
+# For x86 in general, gcc zeroes a struct of a hundred bytes with `rep stos`, which takes tens of cycles
+# to start. Requests and drafts are such structs.
+AC_MSG_CHECKING([whether $CC takes -mmemset-strategy])
+saved_cflags=$CFLAGS
+strategy=-mmemset-strategy=unrolled_loop:256:noalign,libcall:-1:noalign
+CFLAGS="$CFLAGS -Werror $strategy"
+AC_COMPILE_IFELSE([AC_LANG_PROGRAM()],
+  [AC_MSG_RESULT([yes]); NBQ_CFLAGS="$NBQ_CFLAGS $strategy"], [AC_MSG_RESULT([no])])
+CFLAGS=$saved_cflags
+NBQ_CFLAGS="$NBQ_CFLAGS -fno-plt"
+
 # The programs are optimized across modules. Fat objects let the many tests link without that cost.
 AS_IF([test "$enable_lto" != no], [
   AC_MSG_CHECKING([whether $CC makes fat link-time objects])

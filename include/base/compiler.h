@@ -31,6 +31,16 @@ static inline void raise_relaxed(_Atomic uint64_t *maximum, uint64_t value)
         continue;
 }
 
+/* `condition ? one : other` without a branch. Where the condition is random, a store through it,
+ * with a local variable for `other`, costs far less than a store that is branched around. */
+static ALWAYS_INLINE void *choose_address(_Bool condition, void *one, void *other)
+{
+    uintptr_t mask = -(uintptr_t)condition;
+    __asm__("" : "+r"(mask)); /* hides from the compiler that it could branch */
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    return (void *)((uintptr_t)other ^ (((uintptr_t)one ^ (uintptr_t)other) & mask));
+}
+
 #if defined(__has_feature)
 #define HAS_FEATURE(name) __has_feature(name)
 #else

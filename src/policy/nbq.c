@@ -40,8 +40,8 @@ void nbq_hit(struct policy *policy, node_id id)
     struct nbq *nbq = (struct nbq *)policy;
     _Atomic uint8_t *count = &nbq->nodes[id].mark.count;
     uint8_t seen = load_relaxed(count);
-    if (seen < nbq->ceiling)
-        store_relaxed(count, seen + 1);
+    _Atomic uint8_t unused;
+    store_relaxed((_Atomic uint8_t *)choose_address(seen < nbq->ceiling, count, &unused), seen + 1);
 }
 
 /* Relaxed: the result depends on one word alone, and the cache's shard lock orders the accesses to

@@ -106,8 +106,10 @@ static ALWAYS_INLINE void entry_record_use(const struct table *table, node_id no
                                            uint32_t fetched)
 {
     uint32_t stamp = timeline_stamp(&table->time) | fetched;
-    if (load_relaxed(table_last_use(table, node)) != stamp)
-        store_relaxed(table_last_use(table, node), stamp);
+    _Atomic uint32_t *last_use = table_last_use(table, node), unused;
+    store_relaxed(
+        (_Atomic uint32_t *)choose_address(load_relaxed(last_use) != stamp, last_use, &unused),
+        stamp);
 }
 
 /* Records a use that does not read the value. */

@@ -69,8 +69,8 @@ get_probing(struct cache_session *handle, const struct cache_key *key, struct ca
     return false;
 }
 
-inline bool cache_get(struct cache_session *handle, const struct cache_key *key, unsigned attempt,
-                      struct cache_read *read)
+ALWAYS_INLINE bool cache_get(struct cache_session *handle, const struct cache_key *key,
+                             unsigned attempt, struct cache_read *read)
 {
     const struct shard *shard = index_shard(&handle->session.table->index, key->hash);
     uint32_t version = shard_read_begin(shard);
@@ -122,7 +122,8 @@ static __attribute__((noinline)) void read_fetched(struct cache_session *handle,
         cache_unpin(handle, &read->pin);
 }
 
-inline bool cache_read_value(struct cache_session *handle, struct cache_read *read, char *out)
+ALWAYS_INLINE bool cache_read_value(struct cache_session *handle, struct cache_read *read,
+                                    char *out)
 {
     const struct table *table = handle->session.table;
     if (unlikely(!read->version)) {

@@ -14,32 +14,50 @@ void cache_key_init(const struct cache_session *handle, struct cache_key *key, c
     *key = (struct cache_key){.bytes = bytes, .length = length, .hash = hash};
 }
 
-static ALWAYS_INLINE void prefetch(const void *address, bool writes)
+/* Positions in a batch. Adding to it has no branch: which keys are found is random, and a
+ * mispredicted branch would throw away the loads that are under way behind it. */
+struct selection {
+    size_t count;
+    uint8_t at[CACHE_BATCH_MAX + 1];
+};
+
+static ALWAYS_INLINE void select_if(struct selection *selection, size_t at, bool condition)
 {
-    if (unlikely(writes))
-        prefetch_for_write(address);
-    else
-        __builtin_prefetch(address);
+    selection->at[selection->count] = (uint8_t)at;
+    selection->count += condition;
 }
 
-/* Notes the first entry of the key's bucket that has its tag. Returns how many bytes to load. */
-static ALWAYS_INLINE uint32_t guess_item(const struct table *table, struct cache_key *key,
-                                         const struct bucket *bucket)
+/* Guesses that the key's item is the bucket's first with its tag. */
+static ALWAYS_INLINE bool guess_node(struct cache_key *key, const struct bucket *bucket)
 {
-    uint8_t tag = index_tag(key->hash);
-    unsigned matches = bucket_match(bucket, tag);
-    if (!matches) {
-        /* The entry may have passed this bucket, and a store will if it is full. */
-        if (bucket_was_passed(bucket, tag) || !bucket_match(bucket, TAG_EMPTY))
-            __builtin_prefetch(bucket + table->index.shard_count);
-        key->node = NODE_NONE;
-        return 0;
+    unsigned matches = bucket_match(bucket, index_tag(key->hash));
+    node_id node = bucket_node(bucket, __builtin_ctz(matches | 1 << (BUCKET_SLOTS - 1)));
+    key->node = node & -(node_id)(matches != 0);
+    return matches;
+}
+
+static ALWAYS_INLINE void load_items(const struct pool *pool, struct cache_key *keys,
+                                     const struct selection *found)
+{
+    const char *ends[CACHE_BATCH_MAX];
+    for (size_t step = 0; step < found->count; step++)
+        __builtin_prefetch(&pool->items.locations[keys[found->at[step]].node / GROUP_NODES]);
+    for (size_t step = 0; step < found->count; step++)
+        __builtin_prefetch(pool_node(pool, keys[found->at[step]].node));
+    for (size_t step = 0; step < found->count; step++) {
+        struct cache_key *key = &keys[found->at[step]];
+        struct location location = pool_locate(pool, key->node);
+        key->chunk = location.chunk;
+        key->class_id = location.class_id;
+        ends[step] = location.chunk + MIN_OF(location.chunk_size, PREFETCH_LINES * CACHE_LINE) - 1;
     }
-    key->node = bucket_node(bucket, __builtin_ctz(matches));
-    struct location location = pool_locate(&table->pool, key->node);
-    key->chunk = location.chunk;
-    key->class_id = location.class_id;
-    return MIN_OF(location.chunk_size, PREFETCH_LINES * CACHE_LINE);
+    for (size_t step = 0; step < found->count; step++)
+        __builtin_prefetch(keys[found->at[step]].chunk);
+    for (size_t step = 0; step < found->count; step++) {
+        const char *chunk = keys[found->at[step]].chunk;
+        __builtin_prefetch(chunk + (ends[step] - chunk) / 2);
+        __builtin_prefetch(ends[step]);
+    }
 }
 
 /* This is the first half of each key's lock-free read: the version is noted before the bucket.
@@ -52,36 +70,47 @@ void cache_prepare(const struct cache_session *handle, struct cache_key *keys, s
     const struct index *index = &table->index;
     assert(count <= CACHE_BATCH_MAX);
     const struct bucket *buckets[CACHE_BATCH_MAX];
-    for (size_t at = 0; at < count; at++)
+    bool has_next[CACHE_BATCH_MAX];
+    for (size_t at = 0; at < count; at++) {
         keys[at].hash = hash_bytes(keys[at].bytes, keys[at].length, index->seed);
-    for (size_t at = 0; at < count; at++)
-        prefetch(index_shard(index, keys[at].hash), keys[at].writes);
+        __builtin_prefetch(index_shard(index, keys[at].hash));
+    }
     for (size_t at = 0; at < count; at++) {
-        keys[at].version = shard_read_begin(index_shard(index, keys[at].hash));
-        buckets[at] = index_home_bucket(index, keys[at].hash);
+        const struct shard *shard = index_shard(index, keys[at].hash);
+        keys[at].version = shard_read_begin(shard);
+        uint32_t rows = load_relaxed(&shard->rows), row = index_home_row(keys[at].hash, rows);
+        buckets[at] = index_bucket(index, index_shard_id(index, keys[at].hash), row);
+        has_next[at] = row + 1 < rows;
     }
     for (size_t at = 0; at < count; at++)
-        prefetch(buckets[at], keys[at].writes);
+        __builtin_prefetch(buckets[at]);
 
-    struct {
-        const char *first, *last;
-        const struct node_header *node;
-    } items[CACHE_BATCH_MAX];
-    size_t found = 0;
+    struct selection found, further, writes;
+    found.count = further.count = writes.count = 0;
     for (size_t at = 0; at < count; at++) {
-        uint32_t bytes = guess_item(table, &keys[at], buckets[at]);
-        if (bytes) {
-            items[found].first = keys[at].chunk;
-            items[found].last = keys[at].chunk + bytes - 1;
-            items[found++].node = pool_node(&table->pool, keys[at].node);
-        }
+        bool guessed = guess_node(&keys[at], buckets[at]);
+        /* The entry may have passed this bucket, and a new one will if it is full. */
+        bool passes = bucket_was_passed(buckets[at], index_tag(keys[at].hash)) |
+                      (keys[at].writes & !bucket_match(buckets[at], TAG_EMPTY));
+        select_if(&found, at, guessed);
+        select_if(&further, at, !guessed & passes & has_next[at]);
+        select_if(&writes, at, keys[at].writes);
     }
-    for (size_t at = 0; at < found; at++)
-        __builtin_prefetch(items[at].first);
-    for (size_t at = 0; at < found; at++)
-        __builtin_prefetch(items[at].node);
-    for (size_t at = 0; at < found; at++) {
-        __builtin_prefetch(items[at].first + (items[at].last - items[at].first) / 2);
-        __builtin_prefetch(items[at].last);
+    for (size_t step = 0; step < further.count; step++)
+        __builtin_prefetch(buckets[further.at[step]] + index->shard_count);
+    load_items(&table->pool, keys, &found);
+
+    found.count = 0;
+    for (size_t step = 0; step < further.count; step++) {
+        size_t at = further.at[step];
+        select_if(&found, at, guess_node(&keys[at], buckets[at] + index->shard_count));
+    }
+    load_items(&table->pool, keys, &found);
+
+    /* Another core may share these lines. Owning them now saves each store that wait. */
+    for (size_t step = 0; step < writes.count; step++) {
+        const struct cache_key *key = &keys[writes.at[step]];
+        prefetch_for_write(index_shard(index, key->hash));
+        prefetch_for_write(key->node ? (const void *)key->chunk : buckets[writes.at[step]]);
     }
 }

@@ -1,5 +1,6 @@
 /* What store, delete and arithmetic mean. cache/ops/writer.h makes each of them atomic. */
 #include <ctype.h>
+#include <string.h>
 
 #include "base/number.h"
 #include "cache/ops/put.h"
@@ -13,11 +14,15 @@ static struct draft draft_like(const struct entry *old)
                           .from_old = true};
 }
 
-static ALWAYS_INLINE struct part new_part(const struct cache_store *store)
+/* Fills the part where it lies. A struct that is built in small stores and then copied in wide
+ * loads stalls the processor. */
+static ALWAYS_INLINE void set_new_part(struct part *part, const struct cache_store *store)
 {
     assert(!store->upload || store->upload->received == store->length);
-    return unlikely(store->upload) ? part_of_upload(store->upload)
-                                   : part_of_bytes(store->value, store->length);
+    part->bytes = store->value;
+    part->direct = part->length = store->length;
+    if (unlikely(store->upload))
+        *part = part_of_upload(store->upload);
 }
 
 static enum cache_result draft_joined(const struct cache_session *handle, const struct entry *old,
@@ -32,7 +37,7 @@ static enum cache_result draft_joined(const struct cache_session *handle, const 
         return CACHE_TOO_LARGE;
     *draft = draft_like(old);
     bool old_first = store->mode == CACHE_APPEND;
-    draft->parts[old_first] = new_part(store);
+    set_new_part(&draft->parts[old_first], store);
     draft->parts[!old_first] = part_of_entry(old);
     draft->new_cas = store->new_cas;
     return CACHE_OK;
@@ -46,12 +51,14 @@ static ALWAYS_INLINE enum cache_result draft_store(const struct cache_session *h
     bool joins = store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND;
     if (unlikely(joins) && (old->node || !store->vivify))
         return draft_joined(handle, old, store, draft);
-    *draft = (struct draft){.parts = {new_part(store)},
-                            .upload = store->upload,
-                            .flags = store->flags,
-                            .expires = store->expires,
-                            .new_cas = store->new_cas,
-                            .marks = store->marks};
+    memset(draft, 0, sizeof *draft);
+    set_new_part(&draft->parts[0], store);
+    draft->upload = store->upload;
+    draft->flags = store->flags;
+    draft->expires = store->expires;
+    draft->new_cas.given = store->new_cas.given;
+    draft->new_cas.value = store->new_cas.value;
+    draft->marks = store->marks;
     if (store->mode == CACHE_ADD || joins)
         return old->node ? CACHE_NOT_STORED : CACHE_OK;
     if (likely(store->mode == CACHE_SET && !store->compare))

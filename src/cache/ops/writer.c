@@ -33,7 +33,7 @@ static ALWAYS_INLINE void look_up(struct writer *writer)
     entry->node = NODE_NONE;
 }
 
-void writer_lock(struct writer *writer)
+ALWAYS_INLINE void writer_lock(struct writer *writer)
 {
     entry_lock(writer->session, writer->key->hash);
     look_up(writer);
@@ -58,7 +58,8 @@ void writer_free_value(struct writer *writer)
     writer->has_value = false;
 }
 
-void writer_begin(struct writer *writer, struct cache_session *handle, const struct cache_key *key)
+inline void writer_begin(struct writer *writer, struct cache_session *handle,
+                         const struct cache_key *key)
 {
     assert(key->length >= 1 && key->length <= CACHE_KEY_MAX);
     writer->handle = handle;
