@@ -188,6 +188,9 @@ bool mover_take_coldest(struct mover *mover, struct session *session,
         tried[taker->id] = true;
     for (struct slab_class *class; (class = coldest_class(mover->ages, session->table, tried));) {
         struct move move = evicting_move(mover, session, class, insist);
+        /* A large class may hold nothing but a new item, which the reserve can wait for. */
+        if (!taker && !insist && slabs_is_large(&session->table->slabs, class))
+            move.min_idle = MAX_OF(move.min_idle, 1);
         if (take_page(&move))
             return true;
         tried[class->id] = true;
