@@ -29,14 +29,16 @@ enum cache_counter {
     CACHE_EVICTIONS,
     CACHE_EVICTED_NONZERO,
     CACHE_EVICTED_UNFETCHED,
-    CACHE_RECLAIMED, /* expired or flushed items that an operation or an eviction came upon */
+    CACHE_LRUTAIL_REFLOCKED, /* victims that were spared because their value was being sent */
+    CACHE_RECLAIMED,         /* expired or flushed items that were freed, by the crawler too */
     CACHE_EXPIRED_UNFETCHED,
     CACHE_CRAWLER_RECLAIMED,
     CACHE_CRAWLER_ITEMS_CHECKED,
-    CACHE_SLABS_MOVED,         /* pages that the class gave up */
-    CACHE_REASSIGN_RESCUES,    /* items moved off those pages */
-    CACHE_REASSIGN_BUSY_ITEMS, /* chunks that made a page move wait or give up */
-    CACHE_READ_RETRIES,        /* ours: lock-free reads that a writer spoiled */
+    CACHE_SLABS_MOVED,            /* pages that the class gave up */
+    CACHE_REASSIGN_RESCUES,       /* items moved off those pages */
+    CACHE_REASSIGN_CHUNK_RESCUES, /* pieces of large values moved off them */
+    CACHE_REASSIGN_BUSY_ITEMS,    /* chunks that made a page move wait or give up */
+    CACHE_READ_RETRIES,           /* ours: lock-free reads that a writer spoiled */
     CACHE_COUNTERS
 };
 
@@ -55,7 +57,7 @@ struct cache_class_stats {
     uint32_t chunks_per_page;
     bool chained; /* a large class: an item takes many chunks, and shares pages with the other large
                      classes */
-    uint32_t age_seconds;     /* the longest idle time in a sample of the items */
+    uint32_t age_seconds;     /* the longest idle time; in a large class, of a sample */
     uint32_t evicted_seconds; /* the idle time of the latest victim */
 };
 
@@ -72,7 +74,11 @@ struct cache_stats {
     uint64_t index_resizes;     /* of single shards */
     uint64_t longest_resize_ns; /* for which one held its shard's lock */
     uint64_t longest_move_ns;   /* that it took to empty one page */
-    cache_time flush_time;      /* of the latest flush, done or waiting; 0 if none */
+    uint64_t crawler_passes;    /* that were begun; a reset does not zero it */
+    bool crawler_running;
+    bool index_resizing;
+    bool moving_page;
+    cache_time flush_time; /* of the latest flush, done or waiting; 0 if none */
 };
 
 void cache_stats(struct cache *cache, struct cache_stats *stats);

@@ -112,7 +112,7 @@ struct cache_session *cache_session_create(struct cache *cache)
 
 void cache_tick(struct cache *cache)
 {
-    timeline_tick(&cache->table.time);
+    table_tick(&cache->table);
 }
 
 cache_time cache_now(const struct cache *cache)

@@ -55,7 +55,8 @@ static unsigned run_slice(struct upkeep *upkeep)
 {
     const struct upkeep_parts *parts = &upkeep->parts;
     struct table *table = parts->session->table;
-    timeline_tick(&table->time);
+    table_tick(table);
+    stamps_maintain(table);
     uint64_t ticks = timeline_ticks(&table->time);
     bool new_second = ticks >= upkeep->next_second;
     if (new_second) {

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/number.h"
+#include "observe/process_metrics.h"
 
 struct writer {
     struct buffer *text;
@@ -86,6 +87,7 @@ void prometheus_render(struct stats_registry *stats, struct buffer *text)
 {
     struct sample sample;
     stats_sample(stats, &sample);
+    process_metrics_collect(&sample);
     unsigned count = sample.cache.classes;
     struct class_sample *classes = calloc(count, sizeof *classes);
     if (!classes) {

@@ -4,14 +4,14 @@
 #include <pthread.h>
 #include <stdlib.h>
 
-#include "base/log.h"
-#include "config/describe.h"
+#include "observe/stats_settings.h"
 #include "protocol/request.h"
 
 struct stats_registry {
     const struct options *options;
     const struct clock *clock;
     struct cache *cache;
+    int64_t started; /* Unix time */
     struct stats_source sources[STATS_SOURCES_MAX];
     size_t source_count;
 
@@ -24,8 +24,11 @@ struct stats_registry *stats_registry_create(const struct options *options,
 {
     struct stats_registry *stats = malloc(sizeof *stats);
     if (stats)
-        *stats = (struct stats_registry){
-            .options = options, .clock = clock, .cache = cache, .lock = PTHREAD_MUTEX_INITIALIZER};
+        *stats = (struct stats_registry){.options = options,
+                                         .clock = clock,
+                                         .cache = cache,
+                                         .started = clock_unix(clock),
+                                         .lock = PTHREAD_MUTEX_INITIALIZER};
     return stats;
 }
 
@@ -69,6 +72,8 @@ static void collect_cache(const struct stats_registry *stats, struct sample *sam
     sample_set(sample, STAT_PLAIN_SETS, plain_sets(counters));
     sample_set(sample, STAT_HASH_POWER_LEVEL, 63 - __builtin_clzll(cache->index_slots | 1));
     sample_set(sample, STAT_TOTAL_MALLOCED, bytes_in_pages(cache));
+    sample_printf(sample, STAT_SLAB_REASSIGN_LAST_BUSY_STATUS, "%s",
+                  counters[CACHE_REASSIGN_BUSY_ITEMS] ? "busy_active" : "none");
     sample_printf(sample, STAT_POLICY_STEPS_PER_VICTIM, "%.2f",
                   policy->victims ? (double)policy->steps / (double)policy->victims : 0);
 }
@@ -80,6 +85,7 @@ static void collect_identity(const struct stats_registry *stats, struct sample *
     sample_set(sample, STAT_CRAWLER_ENABLED, 1);
     sample_set(sample, STAT_UPTIME, clock_elapsed(stats->clock) / NANOS_PER_SECOND);
     sample_set(sample, STAT_TIME, clock_unix(stats->clock));
+    sample_set(sample, STAT_PROCESS_START_TIME, stats->started);
     sample_set(sample, STAT_POINTER_SIZE, 8 * sizeof(void *));
     sample_set(sample, STAT_MAX_CONNECTIONS, settings->max_connections);
     sample_set(sample, STAT_THREADS, settings->threads);
@@ -96,6 +102,9 @@ static void collect(const struct stats_registry *stats, struct sample *sample)
     collect_cache(stats, sample);
     for (size_t at = 0; at < stats->source_count; at++)
         stats->sources[at].collect(stats->sources[at].context, sample);
+    sample_set(sample, STAT_MALLOC_FAILS,
+               sample->values[STAT_RESPONSE_OBJ_OOM].number +
+                   sample->values[STAT_READ_BUF_OOM].number);
 }
 
 void stats_sample(struct stats_registry *stats, struct sample *sample)
@@ -149,23 +158,7 @@ void stats_settings(struct stats_registry *stats, struct report *report)
 {
     struct sample sample;
     collect(stats, &sample);
-    struct options current = *stats->options;
-    current.settings.cache.limit = sample.cache.limit;
-    current.verbosity = load_relaxed(&log_verbosity);
-    if (sample.chosen_port)
-        current.port = sample.chosen_port;
-    describe_settings(&current, report->emit, report->context);
-
-    const char *authenticates = current.settings.auth_file ? "yes" : "no";
-    report_text(report, "auth_enabled_sasl", authenticates);
-    report_text(report, "auth_enabled_ascii", authenticates);
-    report_number(report, "oldest", sample.cache.flush_time);
-    report_number(report, "slab_automove", 1);
-    report_number(report, "slab_page_size", sample.cache.page_size);
-    report_text(report, "detail_enabled", "no");
-    report_text(report, "hash_algorithm", "xxh3");
-    if (sample.io_path)
-        report_text(report, "io_path", sample.io_path);
+    stats_settings_report(stats->options, &sample, report);
 }
 
 void stats_conns(struct stats_registry *stats, struct report *report)

@@ -24,6 +24,12 @@
                {{"command", command}, {"status", status}}}
 #define COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_commands_total", __VA_ARGS__)
 #define SLAB_COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_slab_commands_total", __VA_ARGS__)
+#define LRU_HITS(rank, list)                                                                       \
+    .metric = {rank,                                                                               \
+               "memcached_slab_lru_hits_total",                                                    \
+               "counter",                                                                          \
+               "Its hits, which all count as cold.",                                               \
+               {{"lru", list}}}
 
 const struct stat_row stats_table[STAT_COUNT] = {
 #define STAT(id, ...) [STAT_##id] = {__VA_ARGS__},
@@ -43,8 +49,7 @@ static const struct stat_row item_rows[] = {
     {"outofmemory", ZEROED_BY_CACHE, CLASS_COUNTER(STORE_NO_MEMORY),
      COUNTER(9, "memcached_slab_items_outofmemory_total", "Its stores that found no memory.")},
     {"reclaimed", ZEROED_BY_CACHE, CLASS_COUNTER(RECLAIMED),
-     COUNTER(10, "memcached_slab_items_reclaimed_total",
-             "Its expired items that an operation freed.")},
+     COUNTER(10, "memcached_slab_items_reclaimed_total", "Its expired items that were freed.")},
     {"expired_unfetched", ZEROED_BY_CACHE, CLASS_COUNTER(EXPIRED_UNFETCHED),
      COUNTER(8, "memcached_slab_items_expired_unfetched_total",
              "Its expired items that no one had read.")},
@@ -61,10 +66,27 @@ static const struct stat_row item_rows[] = {
     {"policy_victims", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.victims)},
     {"policy_dead_nodes", KEPT, CLASS_FIELD(cache.policy.dead_nodes)},
     {"age", KEPT, CLASS_FIELD(cache.age_seconds),
-     GAUGE(2, "memcached_slab_items_age_seconds",
-           "The longest idle time in a sample of its items.")},
+     GAUGE(2, "memcached_slab_items_age_seconds", "The longest idle time among its items.")},
     {"evicted_time", KEPT, CLASS_FIELD(cache.evicted_seconds),
      GAUGE(6, "memcached_slab_items_evicted_time_seconds", "The idle time of its latest victim.")},
+    {"lrutail_reflocked", ZEROED_BY_CACHE, CLASS_COUNTER(LRUTAIL_REFLOCKED)},
+    {"tailrepairs", KEPT, COUNTER(11, "memcached_slab_items_tailrepairs_total", "Always 0.")},
+
+    /* There is no segmented LRU. All items count as cold, as in memcached under `lru mode flat`. */
+    {"number_hot", KEPT, GAUGE(11, "memcached_slab_hot_items", "Always 0.")},
+    {"number_warm", KEPT, GAUGE(11, "memcached_slab_warm_items", "Always 0.")},
+    {"number_cold", KEPT, CLASS_FIELD(cache.items),
+     GAUGE(11, "memcached_slab_cold_items", "Its items, which all count as cold.")},
+    {"age_hot", KEPT, GAUGE(11, "memcached_slab_hot_age_seconds", "Always 0.")},
+    {"age_warm", KEPT, GAUGE(11, "memcached_slab_warm_age_seconds", "Always 0.")},
+    {"evicted_active", KEPT},
+    {"moves_to_cold", KEPT, GAUGE(11, "memcached_slab_items_moves_to_cold", "Always 0.")},
+    {"moves_to_warm", KEPT, GAUGE(11, "memcached_slab_items_moves_to_warm", "Always 0.")},
+    {"moves_within_lru", KEPT, GAUGE(11, "memcached_slab_items_moves_within_lru", "Always 0.")},
+    {"hits_to_hot", KEPT, LRU_HITS(11, "hot")},
+    {"hits_to_warm", KEPT, LRU_HITS(11, "warm")},
+    {"hits_to_cold", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), LRU_HITS(11, "cold")},
+    {"hits_to_temp", KEPT, LRU_HITS(11, "temporary")},
 };
 
 static const struct stat_row slab_rows[] = {
@@ -83,7 +105,9 @@ static const struct stat_row slab_rows[] = {
      GAUGE(4, "memcached_slab_current_chunks", "Its chunks.")},
     {"free_chunks", KEPT, CLASS_FIELD(cache.free_chunks),
      GAUGE(6, "memcached_slab_chunks_free", "Its chunks that are free.")},
-    {"mem_requested", KEPT, CLASS_FIELD(cache.requested_bytes),
+    /* This is the mem_requested of `stats items`. If both groups have that name, memcached_exporter
+     * makes the same metric twice, and fails. */
+    {"mem_stored", KEPT, CLASS_FIELD(cache.requested_bytes),
      GAUGE(9, "memcached_slab_mem_requested_bytes", "Bytes of its items.")},
     {"mem_allocated", KEPT, CLASS_FIELD(cache.allocated_bytes)},
     {"pages_moved_out", ZEROED_BY_CACHE, CLASS_COUNTER(SLABS_MOVED)},

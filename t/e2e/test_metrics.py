@@ -3,6 +3,7 @@ import contextlib
 import http.client
 import os
 import re
+import resource
 import socket
 import subprocess
 import time
@@ -49,7 +50,18 @@ def test_metrics_have_the_exporters_names_and_pass_promtool(server):
         "memcached_current_bytes": str(stats["bytes"]),
         "memcached_malloced_bytes": str(slabs["total_malloced"]),
         "memcached_limit_bytes": str(64 << 20),
+        'memcached_slab_mem_requested_bytes{slab="1"}': str(stats["bytes"]),
+        'memcached_slab_items_tailrepairs_total{slab="1"}': "0",
+        'memcached_slab_lru_hits_total{lru="cold",slab="1"}': "1",
+        "memcached_process_resident_memory_bytes": samples["process_resident_memory_bytes"],
+        "memcached_process_max_fds":
+            str(resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE)[0]),
     }.items() <= samples.items()
+    started = int(samples["memcached_process_start_time_seconds"])
+    assert started == pytest.approx(stats["time"] - stats["uptime"], abs=2)
+    assert int(samples["memcached_process_open_fds"]) == pytest.approx(
+        len(os.listdir(f"/proc/{server.process.pid}/fd")), abs=3)
+    assert float(samples["memcached_process_cpu_seconds_total"]) >= float(stats["rusage_user"])
     verdict = subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True,
                              capture_output=True, timeout=PATIENCE)
     assert (verdict.returncode, verdict.stderr) == (0, "")

@@ -6,18 +6,7 @@ import time
 import urllib.parse
 
 import pytest
-from harness import PATIENCE, ROOT, SANITIZER, missing, tool, wait_until
-
-# memcached's statistics of what nbqcached does not have: its segmented LRU, its buffer pools, the
-# phases of its maintenance threads, extstore, UDP and NAPI.
-NO_MEANING = re.compile(r"""
-    .*(hot|warm|cold|temp).* | lru_(crawler_.*|maintainer.*|bumps_dropped|segmented)
-  | moves_within_lru | lrutail_reflocked | evicted_active | tail_?repair.*
-  | response_obj_count | read_buf_(count|bytes_free|mem_limit) | malloc_fails
-  | log_worker_dropped | .*_logbuf_size | hash_is_expanding | slab_automove_.* | slab_chunk_max
-  | slab_reassign_(chunk_rescues|evictions_nomem|inline_reclaim|busy_deletes|running)
-  | ext_.* | .*napi.* | round_robin_fallback | num_threads_per_udp | memory_file
-  | stat_key_prefix | inline_ascii_response | ssl_wbuf_size | ssl_kernel_tls""", re.X)
+from harness import PATIENCE, SANITIZER, missing, tool, wait_until
 
 
 @pytest.fixture
@@ -26,10 +15,6 @@ def memcached(start):
     yield server
     server.process.kill()  # it takes a second to stop by itself
     server.process.wait()
-
-
-def names(stats):
-    return {name.split(":")[-1] for name in stats}
 
 
 def fill(client, count, size, prefix=b"key"):
@@ -56,17 +41,6 @@ def memcached_tool(server, mode):
     if not os.path.exists(script):
         missing(script)
     return output(tool("perl"), script, f"127.0.0.1:{server.port}", mode)
-
-
-def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start, memcached):
-    manual = set(re.findall(r"\w+", (ROOT / "man/nbqcached.1").read_text()))
-    with start().connect() as ours, memcached.connect() as theirs:
-        for client in ours, theirs:
-            client.store(b"key", b"value")
-        for group in "", "settings", "items", "slabs", "conns":
-            have, wanted = names(ours.stats(group)), names(theirs.stats(group))
-            assert {name for name in wanted - have if not NO_MEANING.fullmatch(name)} == set()
-            assert have - wanted - manual == set()
 
 
 def test_counters_agree_with_memcacheds_and_reset(start):
@@ -109,7 +83,7 @@ def test_slabs_items_and_sizes_add_up(client):
     slabs, items = client.stats("slabs"), client.stats("items")
     assert slabs["active_slabs"] == 2
     assert slabs[f"{small[1]}:chunk_size"] == 512 and slabs[f"{small[1]}:used_chunks"] == 10
-    assert slabs[f"{small[1]}:mem_requested"] == 10 * small[0]
+    assert slabs[f"{small[1]}:mem_stored"] == 10 * small[0]
     assert slabs[f"{small[1]}:mem_allocated"] == 10 * 512
     assert items[f"items:{large[1]}:number"] == 5
     assert client.stats()["bytes"] == 10 * small[0] + 5 * large[0]

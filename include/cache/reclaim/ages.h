@@ -45,6 +45,3 @@ static inline uint32_t ages_coldness(const struct ages *ages, unsigned class_id)
 {
     return load_relaxed(&ages->classes[class_id].coldness);
 }
-
-/* The longest idle time in a new sample. */
-uint32_t ages_longest_idle(struct table *table, struct slab_class *class);

@@ -14,6 +14,7 @@ struct crawler {
     _Atomic uint32_t pages_left; /* of the pass, which runs from the highest page down */
     _Atomic uint64_t flush_seen; /* the latest flush for which a pass has been started */
     _Atomic int64_t credit;      /* chunks that may still be checked */
+    _Atomic uint64_t passes;     /* that have been started */
     struct spinlock lock;        /* for starting a pass, and for taking its next page */
     bool after_flush;            /* the pass reads every page */
     uint64_t credited_until;     /* the tick up to which time has earned credit */

@@ -135,7 +135,7 @@ void entry_add_to_policy(struct session *session, const struct entry *entry, nod
 /* Takes the item out of the accounts, but not out of the index. */
 void entry_uncount(struct session *session, const struct entry *entry);
 void entry_unlink(struct session *session, const struct entry *entry);
-/* Unlinks an expired or flushed item, and counts it. */
+/* Unlinks an expired or flushed item, and counts it as reclaimed, and once in `counter`. */
 void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter);
 
 /* Returns true if the caller now owns the item's chunk. */

@@ -5,6 +5,7 @@
 
 #include "cache/memory/slab.h"
 #include "cache/table/index.h"
+#include "cache/table/stamps.h"
 #include "cache/table/timeline.h"
 
 struct session;
@@ -18,6 +19,7 @@ struct table {
 
     _Alignas(CACHE_LINE) struct budget budget;
     uint64_t overhead; /* as in cache_config */
+    struct stamps stamps;
 
     _Alignas(CACHE_LINE) pthread_mutex_t sessions_lock; /* for adding one; none is ever removed */
     _Atomic unsigned session_count;
@@ -30,6 +32,13 @@ void table_destroy(struct table *table);
 
 /* Returns false if the address space that was reserved is too small for the limit. */
 bool table_set_limit(struct table *table, uint64_t limit);
+
+/* As cache_tick(). */
+static inline void table_tick(struct table *table)
+{
+    if (unlikely(!timeline_tick(&table->time)))
+        stamps_catch_up(table);
+}
 
 /* What the budget is charged for the rest of the process. It is capped, because the program alone
  * would crowd the items out of a small cache. */

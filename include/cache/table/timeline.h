@@ -10,6 +10,8 @@
 enum {
     TICK_SHIFT = 6, /* the cache's clock counts 64ths of a second */
     TICKS_PER_SECOND = 1 << TICK_SHIFT,
+    TICKS_PER_DAY = 24 * 60 * 60 * TICKS_PER_SECOND,
+    IDLE_TICKS_MAX = 365 * TICKS_PER_DAY, /* a longer idle time reads as this; see stamps.h */
     /* A stamp is the low 31 bits of a tick, shifted left by one. A node's last_use is a stamp, with
      * this bit set if the item has been read. It is 0 in a node without an item. */
     USE_FETCHED = 1,
@@ -27,14 +29,18 @@ struct timeline {
 
     struct spinlock lock; /* for ticks and flushes */
     bool flush_waiting;
+    _Atomic uint64_t horizon;      /* the last tick that the items' stamps are ready for */
     _Atomic cache_time flush_time; /* of the latest flush, done or waiting */
 };
 
 /* On a zeroed struct. */
 void timeline_init(struct timeline *time, const struct clock *clock);
 
-/* As cache_tick() and cache_flush(). */
-void timeline_tick(struct timeline *time);
+/* The tick that the clock shows, which may be ahead of timeline_ticks(). */
+uint64_t timeline_read_clock(const struct timeline *time);
+/* Catches up with the clock, or returns false if that is beyond the horizon. */
+bool timeline_tick(struct timeline *time);
+/* As cache_flush(). */
 void timeline_flush(struct timeline *time, cache_time when);
 
 /* Returns the first of `count` new sequence numbers. No flush falls among them, and every flush
@@ -60,5 +66,5 @@ static inline uint32_t timeline_idle_ticks(const struct timeline *time, uint32_t
 {
     uint32_t idle = (timeline_stamp(time) - (stamp & ~USE_FETCHED)) >> 1;
     /* A thread that saw the next tick before we did leaves a stamp that lies in our future. */
-    return idle > INT32_MAX - TICKS_PER_SECOND ? 0 : idle;
+    return idle > INT32_MAX - TICKS_PER_SECOND ? 0 : MIN_OF(idle, IDLE_TICKS_MAX);
 }

@@ -122,7 +122,7 @@ void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class
     out->chunks_per_page = class->chunks_per_page;
 
     if (out->items)
-        out->age_seconds = ages_longest_idle(table, class) >> TICK_SHIFT;
+        out->age_seconds = stamps_longest_idle(table, class, out->items) >> TICK_SHIFT;
 
     uint32_t newest = UINT32_MAX;
     for (unsigned at = table_session_count(table); at--;) {
@@ -133,6 +133,28 @@ void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class
             out->evicted_seconds = load_relaxed(&own->victim_idle) >> TICK_SHIFT;
         }
     }
+}
+
+/* The background thread resizes the shards in order, so the two at the ends tell. */
+static bool is_resizing(const struct index *index)
+{
+    uint32_t target = load_relaxed(&index->target_rows);
+    return load_relaxed(&index->shards[0].rows) < target ||
+           load_relaxed(&index->shards[index->shard_count - 1].rows) < target;
+}
+
+static bool is_moving_page(struct table *table)
+{
+    bool draining = false;
+    for (unsigned id = 1; id <= table->slabs.last_piece && !draining; id++) {
+        struct slab_class *class = &table->slabs.classes[id];
+        if (!load_relaxed(&class->page_count))
+            continue;
+        spinlock_lock(&class->lock);
+        draining = class->listed_pages < load_relaxed(&class->page_count);
+        spinlock_unlock(&class->lock);
+    }
+    return draining;
 }
 
 void stats_read_total(struct stats *stats, struct cache_stats *out)
@@ -154,6 +176,10 @@ void stats_read_total(struct stats *stats, struct cache_stats *out)
         .index_resizes = load_relaxed(&index->resizes),
         .longest_resize_ns = load_relaxed(&index->longest_resize_ns),
         .longest_move_ns = load_relaxed(&stats->mover->longest_move_ns),
+        .crawler_passes = load_relaxed(&stats->mover->crawler->passes),
+        .crawler_running = load_relaxed(&stats->mover->crawler->pages_left),
+        .index_resizing = is_resizing(index),
+        .moving_page = is_moving_page(table),
         .flush_time = load_relaxed(&table->time.flush_time),
     };
     pthread_mutex_lock(&stats->lock);

@@ -134,13 +134,3 @@ bool ages_class_deserves_page(struct ages *ages, struct session *session,
     uint64_t age = MAX_OF(load_relaxed(&own->age), load_relaxed(&own->coldness));
     return load_relaxed(&ages->max_coldness) > age * 3 / 2 + SLACK_TICKS;
 }
-
-uint32_t ages_longest_idle(struct table *table, struct slab_class *class)
-{
-    uint32_t uses[SAMPLE_SIZE];
-    uint64_t random = timeline_ticks(&table->time);
-    uint32_t oldest = 0;
-    for (size_t at = sample_uses(table, class, &random, uses); at--;)
-        oldest = MAX_OF(oldest, timeline_idle_ticks(&table->time, uses[at]));
-    return oldest;
-}

@@ -58,10 +58,12 @@ static page_id take_next_page(struct crawler *crawler, const struct table *table
         store_relaxed(&crawler->flush_seen, flush_sequence);
         left = atomic_load(&table->pool.page_count);
         crawler->after_flush = true;
+        add_relaxed(&crawler->passes, 1);
     } else if (!left && load_relaxed(&crawler->earliest) <= now) {
         atomic_store(&crawler->earliest, PAGE_NEVER_EXPIRES);
         left = atomic_load(&table->pool.page_count);
         crawler->after_flush = false;
+        add_relaxed(&crawler->passes, 1);
     }
     unsigned passed = 0;
     for (; left && found == PAGE_NONE && passed < PAGES_PER_SLICE; passed++) {

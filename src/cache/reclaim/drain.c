@@ -75,7 +75,8 @@ static enum move_result move_live_chunk(const struct drain *drain, struct entry 
         class->policy ? move_item(drain, entry, to) : move_piece(drain, entry, from, to);
     slab_return_chunks(slabs, class, result == MOVE_DONE ? &from : &to, 1);
     if (result == MOVE_DONE)
-        session_count(drain->session, entry->class->id, CACHE_REASSIGN_RESCUES);
+        session_count(drain->session, entry->class->id,
+                      class->policy ? CACHE_REASSIGN_RESCUES : CACHE_REASSIGN_CHUNK_RESCUES);
     return result;
 }
 

@@ -38,8 +38,11 @@ static bool unlink_victim(const struct evictor *evictor, struct session *session
         return true;
     }
     uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
-    if (timeline_idle_ticks(&table->time, last_use) < min_idle ||
-        (entry->item->bits & ITEM_BODY && body_is_pinned(&table->pool, entry_body(entry).first))) {
+    bool pinned =
+        entry->item->bits & ITEM_BODY && body_is_pinned(&table->pool, entry_body(entry).first);
+    if (pinned)
+        session_count(session, entry->class->id, CACHE_LRUTAIL_REFLOCKED);
+    if (pinned || timeline_idle_ticks(&table->time, last_use) < min_idle) {
         entry_add_to_policy(session, entry, NODE_NONE);
         return false;
     }

@@ -89,7 +89,9 @@ void entry_unlink(struct session *session, const struct entry *entry)
 
 void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter)
 {
-    session_count(session, entry->class->id, counter);
+    session_count(session, entry->class->id, CACHE_RECLAIMED);
+    if (counter != CACHE_RECLAIMED)
+        session_count(session, entry->class->id, counter);
     if (!(load_relaxed(table_last_use(session->table, entry->node)) & USE_FETCHED))
         session_count(session, entry->class->id, CACHE_EXPIRED_UNFETCHED);
     entry_unlink(session, entry);

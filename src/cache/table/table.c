@@ -38,6 +38,7 @@ bool table_init(struct table *table, const struct cache_config *config)
 {
     pthread_mutex_init(&table->sessions_lock, NULL);
     timeline_init(&table->time, config->clock);
+    stamps_init(table);
     table->overhead = config->overhead;
     store_relaxed(&table->budget.limit, config->limit);
     return reserve_address_space(table, config) &&

@@ -10,7 +10,12 @@ void timeline_init(struct timeline *time, const struct clock *clock)
 {
     time->clock = clock;
     store_relaxed(&time->next_sequence, 1);
-    timeline_tick(time);
+    store_relaxed(&time->ticks, timeline_read_clock(time));
+}
+
+uint64_t timeline_read_clock(const struct timeline *time)
+{
+    return FIRST_TICK + clock_elapsed(time->clock) / (NANOS_PER_SECOND >> TICK_SHIFT);
 }
 
 /* Every number given out so far is below the new flush_sequence, also those that still wait unused
@@ -28,11 +33,13 @@ static void flush_now(struct timeline *time)
 
 /* A thread must not see the time of a delayed flush while the items are still there. So the flush
  * is done before the time is published, with release, and the time is read with acquire. */
-void timeline_tick(struct timeline *time)
+bool timeline_tick(struct timeline *time)
 {
-    uint64_t ticks = FIRST_TICK + clock_elapsed(time->clock) / (NANOS_PER_SECOND >> TICK_SHIFT);
+    uint64_t ticks = timeline_read_clock(time);
     if (likely(ticks <= atomic_load_explicit(&time->ticks, memory_order_acquire)))
-        return;
+        return true;
+    if (unlikely(ticks > load_relaxed(&time->horizon)))
+        return false;
     spinlock_lock(&time->lock);
     if (time->flush_waiting && ticks >> TICK_SHIFT >= load_relaxed(&time->flush_time))
         flush_now(time);
@@ -40,6 +47,7 @@ void timeline_tick(struct timeline *time)
     if (ticks > timeline_ticks(time))
         atomic_store_explicit(&time->ticks, ticks, memory_order_release);
     spinlock_unlock(&time->lock);
+    return true;
 }
 
 void timeline_flush(struct timeline *time, cache_time when)

@@ -123,9 +123,10 @@ START_TEST(the_rows_of_a_feature_appear_only_with_its_source)
     ck_assert_uint_eq(occurrences(lines_of(stats_general), "ssl_"), 0);
     ck_assert_uint_eq(occurrences(metrics(), "resident"), 0);
     stats_add_source(stats, (struct stats_source){.collect = collect_tls});
-    ASSERT_ONCE(lines_of(stats_general),
-                "STAT ssl_handshake_errors 0\r\nSTAT ssl_new_sessions 0\r\n"
-                "STAT time_since_server_cert_refresh 0\r\n");
+    ASSERT_ONCE(
+        lines_of(stats_general),
+        "STAT ssl_handshake_errors 0\r\nSTAT ssl_proto_errors 0\r\nSTAT ssl_new_sessions 0\r\n"
+        "STAT time_since_server_cert_refresh 0\r\n");
 }
 
 START_TEST(metrics_count_cas_apart_from_set_and_label_each_class)
