@@ -138,7 +138,7 @@ static inline void rig_collect(struct rig *rig, const struct job *job, struct bu
 /* One run. Each input is in new memory of just its size, so that a stray read is caught. */
 static inline void rig_run(struct rig *rig, struct rig_connection *connections, size_t count)
 {
-    struct job jobs[JOBS_MAX];
+    struct job jobs[JOBS_MAX] = {0};
     for (size_t at = 0; at < count; at++) {
         const struct buffer *held = &connections[at].held;
         char *copy = held->length ? malloc(held->length) : NULL;
