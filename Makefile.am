@@ -27,6 +27,7 @@ TESTS += t/e2e/run
 
 include src/base/build.am
 include src/policy/build.am
+include src/store/build.am
 include src/cache/build.am
 include src/protocol/build.am
 include src/config/build.am

@@ -1,0 +1,97 @@
+#include "store/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/failure.h"
+
+enum {
+    PRIVATE_MODE = S_IRUSR | S_IWUSR
+};
+
+static bool open_and_lock(struct store_file *file, const char *path, struct buffer *error)
+{
+    /* Opening a device or a pipe may block or have effects, so those are turned away first. */
+    struct stat status;
+    if (!stat(path, &status) && !S_ISREG(status.st_mode))
+        return FAIL(error, "it is not a regular file");
+    file->fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOCTTY, PRIVATE_MODE);
+    if (file->fd < 0)
+        return FAIL(error, "%s", strerror(errno));
+    if (flock(file->fd, LOCK_EX | LOCK_NB))
+        return errno == EWOULDBLOCK
+                   ? FAIL(error, "another process is using it; give each daemon a file of its own")
+                   : FAIL(error, "cannot lock it: %s", strerror(errno));
+    file->path = realpath(path, NULL);
+    return file->path || FAIL(error, "%s", strerror(errno));
+}
+
+bool store_file_open(struct store_file *file, const char *path, struct buffer *error)
+{
+    *file = (struct store_file){.fd = -1};
+    if (open_and_lock(file, path, error))
+        return true;
+    if (file->fd >= 0)
+        close(file->fd);
+    file->fd = -1;
+    return false;
+}
+
+bool store_file_make_private(const struct store_file *file, struct buffer *error)
+{
+    return !fchmod(file->fd, PRIVATE_MODE) ||
+           FAIL(error, "cannot give it mode 600: %s; it must belong to the daemon's user",
+                strerror(errno));
+}
+
+bool store_file_empty(const struct store_file *file, struct buffer *error)
+{
+    return (!ftruncate(file->fd, 0) && !fsync(file->fd)) ||
+           FAIL(error, "cannot empty it: %s", strerror(errno));
+}
+
+bool store_file_is_at_path(const struct store_file *file)
+{
+    struct stat opened, named;
+    return !fstat(file->fd, &opened) && !stat(file->path, &named) &&
+           opened.st_dev == named.st_dev && opened.st_ino == named.st_ino;
+}
+
+void store_file_close(struct store_file *file)
+{
+    if (file->path)
+        close(file->fd);
+    free(file->path);
+    *file = (struct store_file){.fd = -1};
+}
+
+bool store_write_at(int fd, const void *bytes, size_t length, uint64_t offset)
+{
+    for (size_t done = 0; done < length;) {
+        ssize_t count = pwrite(fd, (const char *)bytes + done, length - done, offset + done);
+        if (count > 0)
+            done += count;
+        else if (!count)
+            errno = ENOSPC;
+        if (count <= 0 && errno != EINTR)
+            return false;
+    }
+    return true;
+}
+
+size_t store_read_at(int fd, void *bytes, size_t length, uint64_t offset)
+{
+    size_t done = 0;
+    while (done < length) {
+        ssize_t count = pread(fd, (char *)bytes + done, length - done, offset + done);
+        if (count > 0)
+            done += count;
+        else if (!count || errno != EINTR)
+            break;
+    }
+    return done;
+}
