@@ -25,11 +25,9 @@ struct metric_label {
     const char *value; /* NULL: the statistic's own text, and the metric's value is then 1 */
 };
 
-/* How /metrics shows a statistic. Rows with the same name form a family and differ in labels. */
+/* How /metrics shows a statistic. Rows with the same name form a family and differ in labels. They
+ * may lie anywhere in their table: /metrics is sorted by name, which brings them together. */
 struct metric {
-    /* /metrics is ordered by rank, and rows of equal rank as in their table. A new family can
-     * therefore share the last rank. The rows of one family must end up next to each other. */
-    unsigned rank;
     const char *name; /* NULL: the statistic is not in /metrics */
     const char *type;
     const char *help;

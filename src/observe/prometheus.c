@@ -1,5 +1,6 @@
 #include "observe/prometheus.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/number.h"
@@ -10,22 +11,27 @@ struct writer {
     const char *family; /* the name of the metric that was written last */
 };
 
-static bool ranks_before(const struct stat_row *a, const struct stat_row *b)
+/* By name, and within a family as in the table. */
+static int compare_metrics(const void *first, const void *second)
 {
-    return a->metric.rank != b->metric.rank ? a->metric.rank < b->metric.rank : a < b;
+    const struct stat_row *a = *(const struct stat_row *const *)first;
+    const struct stat_row *b = *(const struct stat_row *const *)second;
+    int order = strcmp(a->metric.name, b->metric.name);
+    return order ? order : (a > b) - (a < b);
 }
 
-/* Returns the row with a metric that comes after `last` (NULL: the first), or NULL at the end. */
-static const struct stat_row *next_metric(const struct stat_row *rows, size_t count,
-                                          const struct stat_row *last)
+/* Fills `sorted` with the rows that have a metric, and returns their number. */
+static size_t sort_metrics(const struct stat_row *rows, size_t count,
+                           const struct stat_row *sorted[static STAT_COUNT])
 {
-    const struct stat_row *next = NULL;
+    assert(count <= STAT_COUNT);
+    size_t found = 0;
     for (const struct stat_row *row = rows; row < rows + count; row++) {
-        if (row->metric.name && (!last || ranks_before(last, row)) &&
-            (!next || ranks_before(row, next)))
-            next = row;
+        if (row->metric.name)
+            sorted[found++] = row;
     }
-    return next;
+    qsort(sorted, found, sizeof(const struct stat_row *), compare_metrics);
+    return found;
 }
 
 /* `class_id` is 0 for a general statistic. */
@@ -60,7 +66,10 @@ static void write_line(struct writer *writer, const struct metric *metric, unsig
 
 static void write_general(struct writer *writer, const struct sample *sample)
 {
-    for (const struct stat_row *row = NULL; (row = next_metric(stats_table, STAT_COUNT, row));) {
+    const struct stat_row *sorted[STAT_COUNT];
+    size_t metrics = sort_metrics(stats_table, STAT_COUNT, sorted);
+    for (size_t metric = 0; metric < metrics; metric++) {
+        const struct stat_row *row = sorted[metric];
         char digits[SAMPLE_TEXT_MAX];
         const char *value = sample_text(sample, (enum stat_id)(row - stats_table), digits);
         if (value)
@@ -72,7 +81,10 @@ static void write_general(struct writer *writer, const struct sample *sample)
 static void write_classes(struct writer *writer, const struct class_table *table,
                           const struct class_sample *classes, unsigned count)
 {
-    for (const struct stat_row *row = NULL; (row = next_metric(table->rows, table->count, row));) {
+    const struct stat_row *sorted[STAT_COUNT];
+    size_t metrics = sort_metrics(table->rows, table->count, sorted);
+    for (size_t metric = 0; metric < metrics; metric++) {
+        const struct stat_row *row = sorted[metric];
         for (unsigned at = 0; at < count; at++) {
             if (!table->lists(&classes[at]))
                 continue;

@@ -13,20 +13,18 @@
 #define CLASS_FIELD(member) FIELD_OF(struct class_sample, member)
 #define CLASS_COUNTER(name) CLASS_FIELD(cache.counters[CACHE_##name])
 
-#define GAUGE(rank, name, help) .metric = {rank, name, "gauge", help, {{0}}}
-#define COUNTER(rank, name, help) .metric = {rank, name, "counter", help, {{0}}}
-#define INFO(rank, name, label, help) .metric = {rank, name, "gauge", help, {{label, NULL}}}
-#define BY_OUTCOME(rank, name, command, status)                                                    \
-    .metric = {rank,                                                                               \
-               name,                                                                               \
+#define GAUGE(name, help) .metric = {name, "gauge", help, {{0}}}
+#define COUNTER(name, help) .metric = {name, "counter", help, {{0}}}
+#define INFO(name, label, help) .metric = {name, "gauge", help, {{label, NULL}}}
+#define BY_OUTCOME(name, command, status)                                                          \
+    .metric = {name,                                                                               \
                "counter",                                                                          \
                "Requests by command and outcome.",                                                 \
                {{"command", command}, {"status", status}}}
-#define COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_commands_total", __VA_ARGS__)
-#define SLAB_COMMANDS(rank, ...) BY_OUTCOME(rank, "memcached_slab_commands_total", __VA_ARGS__)
-#define LRU_HITS(rank, list)                                                                       \
-    .metric = {rank,                                                                               \
-               "memcached_slab_lru_hits_total",                                                    \
+#define COMMANDS(...) BY_OUTCOME("memcached_commands_total", __VA_ARGS__)
+#define SLAB_COMMANDS(...) BY_OUTCOME("memcached_slab_commands_total", __VA_ARGS__)
+#define LRU_HITS(list)                                                                             \
+    .metric = {"memcached_slab_lru_hits_total",                                                    \
                "counter",                                                                          \
                "Its hits, which all count as cold.",                                               \
                {{"lru", list}}}
@@ -39,25 +37,23 @@ const struct stat_row stats_table[STAT_COUNT] = {
 
 static const struct stat_row item_rows[] = {
     {"number", KEPT, CLASS_FIELD(cache.items),
-     GAUGE(1, "memcached_slab_current_items", "Items in the class.")},
+     GAUGE("memcached_slab_current_items", "Items in the class.")},
     {"mem_requested", KEPT, CLASS_FIELD(cache.requested_bytes)},
     {"evicted", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTIONS),
-     COUNTER(4, "memcached_slab_items_evicted_total", "Its live items dropped to make room.")},
+     COUNTER("memcached_slab_items_evicted_total", "Its live items dropped to make room.")},
     {"evicted_nonzero", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTED_NONZERO),
-     COUNTER(5, "memcached_slab_items_evicted_nonzero_total",
-             "Its victims that had an expiry time.")},
+     COUNTER("memcached_slab_items_evicted_nonzero_total", "Its victims that had an expiry time.")},
     {"outofmemory", ZEROED_BY_CACHE, CLASS_COUNTER(STORE_NO_MEMORY),
-     COUNTER(9, "memcached_slab_items_outofmemory_total", "Its stores that found no memory.")},
+     COUNTER("memcached_slab_items_outofmemory_total", "Its stores that found no memory.")},
     {"reclaimed", ZEROED_BY_CACHE, CLASS_COUNTER(RECLAIMED),
-     COUNTER(10, "memcached_slab_items_reclaimed_total", "Its expired items that were freed.")},
+     COUNTER("memcached_slab_items_reclaimed_total", "Its expired items that were freed.")},
     {"expired_unfetched", ZEROED_BY_CACHE, CLASS_COUNTER(EXPIRED_UNFETCHED),
-     COUNTER(8, "memcached_slab_items_expired_unfetched_total",
+     COUNTER("memcached_slab_items_expired_unfetched_total",
              "Its expired items that no one had read.")},
     {"evicted_unfetched", ZEROED_BY_CACHE, CLASS_COUNTER(EVICTED_UNFETCHED),
-     COUNTER(7, "memcached_slab_items_evicted_unfetched_total",
-             "Its victims that no one had read.")},
+     COUNTER("memcached_slab_items_evicted_unfetched_total", "Its victims that no one had read.")},
     {"crawler_reclaimed", ZEROED_BY_CACHE, CLASS_COUNTER(CRAWLER_RECLAIMED),
-     COUNTER(3, "memcached_slab_items_crawler_reclaimed_total",
+     COUNTER("memcached_slab_items_crawler_reclaimed_total",
              "Its expired items freed in the background.")},
     {"crawler_items_checked", ZEROED_BY_CACHE, CLASS_COUNTER(CRAWLER_ITEMS_CHECKED)},
     {"direct_reclaims", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.sweeps)},
@@ -66,61 +62,60 @@ static const struct stat_row item_rows[] = {
     {"policy_victims", ZEROED_BY_CACHE, CLASS_FIELD(cache.policy.victims)},
     {"policy_dead_nodes", KEPT, CLASS_FIELD(cache.policy.dead_nodes)},
     {"age", KEPT, CLASS_FIELD(cache.age_seconds),
-     GAUGE(2, "memcached_slab_items_age_seconds", "The longest idle time among its items.")},
+     GAUGE("memcached_slab_items_age_seconds", "The longest idle time among its items.")},
     {"evicted_time", KEPT, CLASS_FIELD(cache.evicted_seconds),
-     GAUGE(6, "memcached_slab_items_evicted_time_seconds", "The idle time of its latest victim.")},
+     GAUGE("memcached_slab_items_evicted_time_seconds", "The idle time of its latest victim.")},
     {"lrutail_reflocked", ZEROED_BY_CACHE, CLASS_COUNTER(LRUTAIL_REFLOCKED)},
-    {"tailrepairs", KEPT, COUNTER(11, "memcached_slab_items_tailrepairs_total", "Always 0.")},
+    {"tailrepairs", KEPT, COUNTER("memcached_slab_items_tailrepairs_total", "Always 0.")},
 
     /* There is no segmented LRU. All items count as cold, as in memcached under `lru mode flat`. */
-    {"number_hot", KEPT, GAUGE(11, "memcached_slab_hot_items", "Always 0.")},
-    {"number_warm", KEPT, GAUGE(11, "memcached_slab_warm_items", "Always 0.")},
+    {"number_hot", KEPT, GAUGE("memcached_slab_hot_items", "Always 0.")},
+    {"number_warm", KEPT, GAUGE("memcached_slab_warm_items", "Always 0.")},
     {"number_cold", KEPT, CLASS_FIELD(cache.items),
-     GAUGE(11, "memcached_slab_cold_items", "Its items, which all count as cold.")},
-    {"age_hot", KEPT, GAUGE(11, "memcached_slab_hot_age_seconds", "Always 0.")},
-    {"age_warm", KEPT, GAUGE(11, "memcached_slab_warm_age_seconds", "Always 0.")},
+     GAUGE("memcached_slab_cold_items", "Its items, which all count as cold.")},
+    {"age_hot", KEPT, GAUGE("memcached_slab_hot_age_seconds", "Always 0.")},
+    {"age_warm", KEPT, GAUGE("memcached_slab_warm_age_seconds", "Always 0.")},
     {"evicted_active", KEPT},
-    {"moves_to_cold", KEPT, GAUGE(11, "memcached_slab_items_moves_to_cold", "Always 0.")},
-    {"moves_to_warm", KEPT, GAUGE(11, "memcached_slab_items_moves_to_warm", "Always 0.")},
-    {"moves_within_lru", KEPT, GAUGE(11, "memcached_slab_items_moves_within_lru", "Always 0.")},
-    {"hits_to_hot", KEPT, LRU_HITS(11, "hot")},
-    {"hits_to_warm", KEPT, LRU_HITS(11, "warm")},
-    {"hits_to_cold", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), LRU_HITS(11, "cold")},
-    {"hits_to_temp", KEPT, LRU_HITS(11, "temporary")},
+    {"moves_to_cold", KEPT, GAUGE("memcached_slab_items_moves_to_cold", "Always 0.")},
+    {"moves_to_warm", KEPT, GAUGE("memcached_slab_items_moves_to_warm", "Always 0.")},
+    {"moves_within_lru", KEPT, GAUGE("memcached_slab_items_moves_within_lru", "Always 0.")},
+    {"hits_to_hot", KEPT, LRU_HITS("hot")},
+    {"hits_to_warm", KEPT, LRU_HITS("warm")},
+    {"hits_to_cold", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), LRU_HITS("cold")},
+    {"hits_to_temp", KEPT, LRU_HITS("temporary")},
 };
 
 static const struct stat_row slab_rows[] = {
     {"chunk_size", KEPT, CLASS_FIELD(cache.chunk_size),
-     GAUGE(1, "memcached_slab_chunk_size_bytes", "The size of a chunk of the class.")},
+     GAUGE("memcached_slab_chunk_size_bytes", "The size of a chunk of the class.")},
     {"chunks_per_page", KEPT, CLASS_FIELD(cache.chunks_per_page),
-     GAUGE(2, "memcached_slab_chunks_per_page", "Its chunks in one page.")},
+     GAUGE("memcached_slab_chunks_per_page", "Its chunks in one page.")},
     {"chained", KEPT, CLASS_FIELD(cache.chained),
-     GAUGE(8, "nbqcached_slab_chained", "1 if each of its items is a chain of chunks.")},
+     GAUGE("nbqcached_slab_chained", "1 if each of its items is a chain of chunks.")},
     {"used_chunks", KEPT, CLASS_FIELD(used_chunks),
-     GAUGE(5, "memcached_slab_chunks_used", "Its chunks that hold items.")},
-    {"free_chunks_end", KEPT, GAUGE(7, "memcached_slab_chunks_free_end", "Always 0.")},
+     GAUGE("memcached_slab_chunks_used", "Its chunks that hold items.")},
+    {"free_chunks_end", KEPT, GAUGE("memcached_slab_chunks_free_end", "Always 0.")},
     {"total_pages", KEPT, CLASS_FIELD(cache.pages),
-     GAUGE(3, "memcached_slab_current_pages", "Its pages.")},
+     GAUGE("memcached_slab_current_pages", "Its pages.")},
     {"total_chunks", KEPT, CLASS_FIELD(cache.chunks),
-     GAUGE(4, "memcached_slab_current_chunks", "Its chunks.")},
+     GAUGE("memcached_slab_current_chunks", "Its chunks.")},
     {"free_chunks", KEPT, CLASS_FIELD(cache.free_chunks),
-     GAUGE(6, "memcached_slab_chunks_free", "Its chunks that are free.")},
+     GAUGE("memcached_slab_chunks_free", "Its chunks that are free.")},
     /* This is the mem_requested of `stats items`. If both groups have that name, memcached_exporter
      * makes the same metric twice, and fails. */
     {"mem_stored", KEPT, CLASS_FIELD(cache.requested_bytes),
-     GAUGE(9, "memcached_slab_mem_requested_bytes", "Bytes of its items.")},
+     GAUGE("memcached_slab_mem_requested_bytes", "Bytes of its items.")},
     {"mem_allocated", KEPT, CLASS_FIELD(cache.allocated_bytes)},
     {"pages_moved_out", ZEROED_BY_CACHE, CLASS_COUNTER(SLABS_MOVED)},
-    {"get_hits", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), SLAB_COMMANDS(10, "get", "hit")},
+    {"get_hits", ZEROED_BY_CACHE, CLASS_COUNTER(GET_HITS), SLAB_COMMANDS("get", "hit")},
     {"cmd_set", ZEROED_BY_CACHE, CLASS_COUNTER(CMD_SET)},
-    {"delete_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DELETE_HITS),
-     SLAB_COMMANDS(11, "delete", "hit")},
-    {"incr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(INCR_HITS), SLAB_COMMANDS(12, "incr", "hit")},
-    {"decr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DECR_HITS), SLAB_COMMANDS(13, "decr", "hit")},
-    {"cas_hits", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_HITS), SLAB_COMMANDS(15, "cas", "hit")},
-    {"cas_badval", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_BADVAL), SLAB_COMMANDS(16, "cas", "badval")},
-    {"touch_hits", ZEROED_BY_CACHE, CLASS_COUNTER(TOUCH_HITS), SLAB_COMMANDS(14, "touch", "hit")},
-    {NULL, ZEROED_BY_CACHE, CLASS_FIELD(plain_sets), SLAB_COMMANDS(17, "set", "hit")},
+    {"delete_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DELETE_HITS), SLAB_COMMANDS("delete", "hit")},
+    {"incr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(INCR_HITS), SLAB_COMMANDS("incr", "hit")},
+    {"decr_hits", ZEROED_BY_CACHE, CLASS_COUNTER(DECR_HITS), SLAB_COMMANDS("decr", "hit")},
+    {"cas_hits", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_HITS), SLAB_COMMANDS("cas", "hit")},
+    {"cas_badval", ZEROED_BY_CACHE, CLASS_COUNTER(CAS_BADVAL), SLAB_COMMANDS("cas", "badval")},
+    {"touch_hits", ZEROED_BY_CACHE, CLASS_COUNTER(TOUCH_HITS), SLAB_COMMANDS("touch", "hit")},
+    {NULL, ZEROED_BY_CACHE, CLASS_FIELD(plain_sets), SLAB_COMMANDS("set", "hit")},
 };
 
 static bool has_items(const struct class_sample *class)
