@@ -80,6 +80,9 @@ void cache_flush(struct cache *cache, cache_time when);
 /* Returns false if the limit is under CACHE_LIMIT_MIN or twice max_value, or beyond the address
  * space reserved, which is enough for all of the machine's memory. Upkeep gives the excess back. */
 bool cache_set_limit(struct cache *cache, uint64_t limit);
+uint64_t cache_limit(const struct cache *cache);
+/* The memory that cannot be evicted now, because values are being sent from it or received. */
+uint64_t cache_pinned_bytes(const struct cache *cache);
 
 void cache_report_evictions(struct cache *cache, bool on);
 

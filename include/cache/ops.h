@@ -171,7 +171,8 @@ struct cache_upload {
 /* For a value from CACHE_UPLOAD_MIN to max_value bytes. It takes no memory yet. */
 void cache_upload_begin(struct cache_upload *upload, size_t key_length, uint32_t length);
 /* Makes room for the next `bytes`, or all that remain if those are fewer, evicting as a store does.
- * Returns false if memory has run out; the upload is still valid then. */
+ * Returns false if memory has run out, and counts a refused store; the upload is still valid then.
+ */
 bool cache_upload_reserve(struct cache_session *session, struct cache_upload *upload, size_t bytes);
 /* Lists up to `most` pieces of the room that it has, in order; returns their number. */
 size_t cache_upload_pieces(const struct cache_session *session, struct cache_upload *upload,

@@ -11,8 +11,15 @@ enum connection_state {
     CONNECTION_RESUMING,  /* has yielded, and runs in a later round without a read */
     CONNECTION_POLLING,   /* a watcher: runs on a timer */
     CONNECTION_SENDING,   /* has unsent output, and is neither read nor run */
-    CONNECTION_PAUSED,    /* an upload that waits for room in the budget */
+    CONNECTION_WAITING,   /* is neither read nor run until connection_resume() */
     CONNECTION_LINGERING, /* has sent its last reply; input is discarded until the client closes */
+};
+
+/* What a READING connection is in the middle of. */
+enum connection_reading {
+    READING_REQUEST,
+    READING_VALUE,
+    READING_SKIPPED_VALUE,
 };
 
 struct connection {
@@ -23,19 +30,27 @@ struct connection {
     struct client *client;
     struct tls_connection *tls; /* NULL: plain */
     struct response *unsent;    /* while SENDING */
+    struct upload *upload;      /* the value that it receives apart from `input`, or NULL */
     struct held_input input;
     int socket;
     bool throttled; /* TCP_NOTSENT_LOWAT is set; see throttle() in send.c */
-    short events;   /* what `event` waits for: EV_READ, EV_WRITE or 0 */
+    short events;   /* what `event` waits for: EV_READ, perhaps with EV_ET; EV_WRITE; or 0 */
     _Atomic enum connection_state state;
+    _Atomic enum connection_reading reading;
     enum job_next next; /* what to do once the output has been sent */
+
+    /* While WAITING. */
+    enum wait_reason wait_reason;
+    int64_t wait_rank;
+    TAILQ_ENTRY(connection) in_waiting;
 
     /* Times on the daemon's clock. */
     _Atomic int64_t active_at; /* bytes last came or went */
-    int64_t progress_at;       /* an upload last grew by INPUT_BUFFER_BYTES, or output last moved */
+    int64_t progress_at;       /* as that, or the daemon last stopped holding the client up */
     int64_t opened_at;
 
     size_t unsent_bytes; /* as counted in the workers' total */
+    size_t undelivered;  /* what the kernel held of the output at the last check of timeouts */
     LIST_ENTRY(connection) in_worker;
 };
 
@@ -59,15 +74,29 @@ void connection_count_unsent(struct connection *connection, size_t bytes);
 /* Frees the unsent output, if there is any. */
 void connection_drop_unsent(struct connection *connection);
 
-bool connection_has_unread_input(const struct connection *connection);
+static inline void connection_note_progress(struct connection *connection)
+{
+    connection->progress_at = connection->worker->now;
+    store_relaxed(&connection->active_at, connection->worker->now);
+}
 
 /* Each of the calls below may close and free the connection. */
 
-/* Sets the state, and waits for the event or joins the queue that goes with it. */
-void connection_enter(struct connection *connection, enum connection_state state);
+/* Sets the state, and waits for the event or joins the queue that goes with it. Returns false if it
+ * has closed the connection. */
+bool connection_enter(struct connection *connection, enum connection_state state);
 
-/* Call when all output has been sent. Enters the state that `next` asks for. */
-void connection_proceed(struct connection *connection);
+/* Parks a connection that has no unsent output. It keeps its input, and waiting_review() asks those
+ * of lower rank first whether they can go on. A thread that provides what it waits for should call
+ * worker_wake(). */
+void connection_wait(struct connection *connection, enum wait_reason reason, int64_t rank);
+/* Ends the wait, which does not count as the client's stall. CONNECTION_READING reads on, and
+ * CONNECTION_RESUMING runs a job with the input that it holds. Returns as connection_enter(). */
+bool connection_resume(struct connection *connection, enum connection_state state);
+
+/* Call when all output has been sent. Enters the state that `next` asks for. Returns false if the
+ * connection is finished, and so may have been closed. */
+bool connection_proceed(struct connection *connection);
 
 /* Closes without losing replies that the kernel has yet to deliver, by lingering if necessary. */
 void connection_finish(struct connection *connection);

@@ -1,11 +1,12 @@
 /* Bytes that a client has sent and the executor has not consumed.
  *
  * Input is read into a buffer that the worker lends for one batch, and only what is left over moves
- * to the heap. A request that has filled such a buffer is an upload. It gets a memory mapping of
- * its own, which is charged to a budget that all workers share.
+ * to the heap. A large value goes elsewhere; see net/upload.h. The only other request that can fill
+ * such a buffer is a long line of keys. It gets a memory mapping of its own, which is charged to a
+ * budget that all workers share.
  *
- * Several unfinished uploads could fill the budget between them and wait for each other for ever.
- * So one upload at a time is exempt from the limit, and can always finish. */
+ * Several unfinished lines could fill the budget between them and wait for each other for ever. So
+ * one line at a time is exempt from the limit, and can always finish. */
 #pragma once
 
 #include <stdbool.h>
@@ -16,7 +17,7 @@
 enum {
     INPUT_BUFFER_BYTES = 32 << 10,
     INPUT_SLACK_BYTES = 17 << 10, /* writable beyond the room of every view, for TLS */
-    INPUT_READ_MIN = 4 << 10,     /* an upload's least room, and how far it reads past its end */
+    INPUT_READ_MIN = 4 << 10,     /* a mapping's least room, and how far an upload reads on */
     INPUT_FREE_MAPPINGS_MAX = 32,
 };
 
@@ -25,20 +26,19 @@ struct held_input {
     char *bytes;
     size_t begin, end;
     size_t mapped; /* the mapping's size; 0 on the heap */
-    size_t wanted; /* the announced length of the request at `begin`, or 0 */
+    size_t wanted; /* the length that the request at `begin` will have here, or 0 */
 };
 
-struct upload_budget {
+struct line_budget {
     size_t limit;
     _Atomic size_t used;
-    _Atomic(const struct held_input *) exempt; /* the upload that may exceed the limit, or NULL */
-    _Atomic unsigned waiting;                  /* uploads that are paused for want of room */
+    _Atomic(const struct held_input *) exempt; /* the line that may exceed the limit, or NULL */
 };
 
-/* One for each worker. It keeps the mappings of finished uploads, to save later ones their page
+/* One for each worker. It keeps the mappings of finished long lines, to save later ones their page
  * faults. They stay charged to the budget. */
 struct input_pool {
-    struct upload_budget *budget;
+    struct line_budget *budget;
     _Atomic size_t held_bytes;
     size_t free_count;
     struct held_input free_mappings[INPUT_FREE_MAPPINGS_MAX];
@@ -69,11 +69,11 @@ static inline struct input_view input_held_view(const struct held_input *input)
                                0};
 }
 
-/* Makes sure that an upload has room for another read. */
+/* Makes sure that a long line has room for another read. */
 enum input_result input_extend(struct input_pool *pool, struct held_input *input);
 
 /* Gives a view to read into: either `read_buffer`, with a copy of the held bytes at its start, or
- * the upload's mapping. */
+ * the line's mapping. */
 enum input_result input_open(struct input_pool *pool, struct held_input *input, char *read_buffer,
                              struct input_view *view);
 
@@ -81,7 +81,7 @@ enum input_result input_open(struct input_pool *pool, struct held_input *input, 
 bool input_keep(struct input_pool *pool, struct held_input *input, const struct input_view *view,
                 size_t consumed);
 
-/* Returns to the budget what an upload has been given and has not filled. */
+/* Returns to the budget what a long line has been given and has not filled. */
 void input_shrink(struct input_pool *pool, struct held_input *input);
 
 void input_release(struct input_pool *pool, struct held_input *input);

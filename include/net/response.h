@@ -16,6 +16,8 @@ static inline bool response_is_empty(const struct response *response)
     return response->at == response->end && !response->pinned_count;
 }
 
+size_t response_length(const struct response *response);
+
 /* Lists up to `most` iovecs from the front, without removing them. Returns their number. */
 size_t response_iovecs(const struct response *response, const struct cache_session *session,
                        struct iovec *iovecs, size_t most);
@@ -28,5 +30,7 @@ size_t response_take(struct response *response, struct cache_session *session, c
 /* Moves the response to one block of the heap, for free(). If memory runs out, it returns NULL and
  * leaves the response as it was. */
 struct response *response_move_to_heap(struct response *response);
+/* The same, but it copies the pinned values too, and unpins them. */
+struct response *response_copy_to_heap(struct response *response, struct cache_session *session);
 
 void response_discard(struct response *response, struct cache_session *session);

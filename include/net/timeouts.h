@@ -1,6 +1,5 @@
 /* Time limits on connections, and the return of unused buffers to the system. A worker checks all
- * its connections once a second while any of them is under a limit, more often while uploads wait
- * for memory, and otherwise never. */
+ * its connections once a second while any of them is under a limit, and otherwise never. */
 #pragma once
 
 #include "net/worker.h"

@@ -21,7 +21,7 @@ struct tls_connection {
     bool established;       /* the handshake succeeded, whatever came after */
     struct buffer outgoing; /* ciphertext for the client */
     size_t sent;            /* the bytes of `outgoing` that have been sent */
-    const char *incoming;   /* ciphertext from the client, during tls_link_decrypt() */
+    const char *incoming;   /* ciphertext from the client, until it has all been read */
     size_t incoming_length;
 };
 
@@ -35,6 +35,10 @@ void tls_connection_destroy(struct tls_connection *tls);
  * and alerts for the client are added to `outgoing`. */
 size_t tls_connection_decrypt(struct tls_connection *tls, const char *cipher, size_t length,
                               char *plain);
+
+/* The same in steps, after the handshake. The ciphertext must stay until a read has returned 0. */
+void tls_connection_feed(struct tls_connection *tls, const char *cipher, size_t length);
+size_t tls_connection_read(struct tls_connection *tls, char *plain, size_t most);
 
 /* These add to `outgoing`: a record of data, and the close_notify alert. */
 bool tls_connection_encrypt(struct tls_connection *tls, const char *plain, size_t length);

@@ -14,6 +14,7 @@
 
 #include "base/region.h"
 #include "command/executor.h"
+#include "net/admission.h"
 #include "net/input.h"
 #include "net/transfer.h"
 
@@ -24,6 +25,13 @@ enum {
     WORKER_READ_BUFFER_STRIDE = INPUT_BUFFER_BYTES + (20 << 10) + 3 * CACHE_LINE,
     WORKER_READ_BUFFERS_BYTES = WORKER_READ_BUFFER_STRIDE * TRANSFERS_MAX,
     WORKER_FULLY_BUSY = 1000,
+};
+
+/* What a connection can wait for, other than its socket. waiting.c has a row for each. */
+enum wait_reason {
+    WAIT_UPLOAD,    /* memory for a large value */
+    WAIT_LONG_LINE, /* memory for a long line of keys */
+    WAIT_REASONS
 };
 
 TAILQ_HEAD(connection_queue, connection);
@@ -38,7 +46,7 @@ struct worker {
     struct connection_queue ready;    /* have new input, and are served first */
     struct connection_queue deferred; /* have replies to earlier input still to make or send */
     struct connection_queue polling;  /* watchers, which wait for the timer */
-    struct connection_queue paused;   /* uploads that wait for room in the budget */
+    struct connection_queue waiting;  /* by rank, and linked through `in_waiting` */
     bool congested;                   /* the last round left deferred connections unserved */
     struct region read_buffers;       /* one for each read of a batch */
     struct transfer_ring ring;
@@ -46,7 +54,7 @@ struct worker {
     struct event notify_event, timer;
     int64_t timer_period; /* 0: the timer is not set */
     bool stopping;
-    bool resume_newest; /* which end of `paused` is resumed next */
+    bool review_due; /* what `waiting` waits for may have come */
 
     bool timeouts_pending; /* a time limit is running, or there is memory to give back */
     int64_t timeouts_checked_at;
@@ -83,7 +91,9 @@ struct workers {
     unsigned count;
     struct worker **each;
 
-    alignas(CACHE_LINE) struct upload_budget uploads;
+    alignas(CACHE_LINE) struct admission admission;
+    struct line_budget long_lines;
+    _Atomic unsigned waiting[WAIT_REASONS];          /* connections */
     alignas(CACHE_LINE) _Atomic size_t unsent_bytes; /* held for clients that have not read them */
     alignas(CACHE_LINE) _Atomic unsigned connection_count;
     struct thread_stats counters; /* of the thread that accepts connections */
@@ -102,5 +112,5 @@ static inline void worker_note_large_buffers(struct worker *worker)
     worker->timeouts_pending = true;
 }
 
-/* Makes the worker run a round. Any thread may call it. */
+/* Makes the worker run a round, and review its waiting connections. Any thread may call it. */
 void worker_wake(struct worker *worker);

@@ -133,6 +133,18 @@ bool cache_set_limit(struct cache *cache, uint64_t limit)
     return true;
 }
 
+uint64_t cache_limit(const struct cache *cache)
+{
+    return (uint64_t)load_relaxed(&cache->table.budget.limit);
+}
+
+/* One session may count a pin and another its end, so a sum taken meanwhile can be negative. */
+uint64_t cache_pinned_bytes(const struct cache *cache)
+{
+    int64_t bytes = sessions_sum_pinned(&cache->table);
+    return (uint64_t)MAX_OF(bytes, 0);
+}
+
 void cache_report_evictions(struct cache *cache, bool on)
 {
     store_relaxed(&cache->evictor.reporting, on && cache->evictor.on_eviction);

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "net/send.h"
+#include "net/upload.h"
 
 static_assert((int)TRANSFERS_MAX <= (int)JOBS_MAX, "a batch is one run");
 static_assert((int)INPUT_SLACK_BYTES >= (int)TLS_RECORD_BYTES, "TLS decrypts within the view");
@@ -14,9 +15,9 @@ static_assert(WORKER_READ_BUFFER_STRIDE >= INPUT_BUFFER_BYTES + INPUT_SLACK_BYTE
 enum {
     LARGE_OUTPUT_BYTES = 256 << 10,
     LARGE_INPUT_BYTES = 8 << 10,
-    /* A batch takes no more connections once its uploads have so much room to read into. The next
-     * batch can then reuse their mappings while those are in the CPU cache. In one large batch,
-     * every upload would need a new mapping, and pay for its page faults. */
+    /* A batch takes no more connections once it has read so much of uploads. The memory of the
+     * values that it replaces is then soon used again, and whole requests that were let in over the
+     * budget do not add up. */
     UPLOAD_BYTES = 256 << 10,
     /* Deferred connections are served so many to a batch, until the round has written so many
      * bytes. A new request thus waits only about a millisecond for clients that have asked for
@@ -31,6 +32,8 @@ struct batch_entry {
     struct input_view view;
     struct transfer *transfer; /* its read, later its write; or NULL */
     struct job *job;           /* NULL if it has nothing to run */
+    bool runs;                 /* without a read: the executor has something to do */
+    bool filled;               /* its read has filled the view, so the socket may have more */
     struct response response;
 };
 
@@ -41,14 +44,44 @@ struct batch {
     uint64_t written_before;
 
     size_t count;
+    size_t upload_bytes;
     struct batch_entry entries[TRANSFERS_MAX];
     struct transfer transfers[TRANSFERS_MAX];
     struct job jobs[TRANSFERS_MAX];
 };
 
+static void note_tls_failure(struct worker *worker, struct connection *connection)
+{
+    worker_count(worker, STAT_SSL_HANDSHAKE_ERRORS, !connection->tls->established);
+    log_line(LOG_VERBOSE, "connection %d closed: TLS: %s", connection->socket, tls_take_error());
+    connection->next = JOB_CLOSE;
+}
+
+/* An upload makes its own system calls. Next to copying its bytes, those cost little. */
+static bool receive_upload(struct worker *worker, struct batch *batch, struct batch_entry *entry,
+                           char *read_buffer)
+{
+    struct connection *connection = entry->connection;
+    enum upload_result result =
+        upload_receive(connection, read_buffer, &entry->view, &batch->upload_bytes);
+    if (result == UPLOAD_WAITS || result == UPLOAD_CLOSED)
+        return false;
+    entry->runs = result == UPLOAD_NO_MEMORY || (!upload_is_receiving(connection->upload) &&
+                                                 entry->view.length >= connection->input.wanted);
+    if (result == UPLOAD_NO_MEMORY) {
+        worker_count(worker, STAT_UPLOADS_REFUSED, 1);
+        client_refuse_unfinished(connection->client);
+    } else if (connection->tls && connection->tls->state == TLS_FAILED) {
+        note_tls_failure(worker, connection);
+        entry->runs = false;
+    }
+    return true;
+}
+
 /* Sets the entry's view of the input. Returns false if the connection takes no part in the batch,
  * because it has been dealt with here. */
-static bool prepare_input(struct worker *worker, struct batch_entry *entry, char *read_buffer)
+static bool prepare_input(struct worker *worker, struct batch *batch, struct batch_entry *entry,
+                          char *read_buffer)
 {
     struct connection *connection = entry->connection;
     switch (load_relaxed(&connection->state)) {
@@ -60,15 +93,19 @@ static bool prepare_input(struct worker *worker, struct batch_entry *entry, char
         return false;
     case CONNECTION_RESUMING:
         entry->view = input_held_view(&connection->input);
+        entry->runs = true;
         return true;
     default:
         break;
     }
+    if (unlikely(upload_is_receiving(connection->upload)))
+        return receive_upload(worker, batch, entry, read_buffer);
 
     enum input_result result =
         input_open(&worker->inputs, &connection->input, read_buffer, &entry->view);
     if (result == INPUT_OVER_BUDGET) {
-        connection_enter(connection, CONNECTION_PAUSED);
+        worker_count(worker, STAT_UPLOAD_WAITS, 1);
+        connection_wait(connection, WAIT_LONG_LINE, worker->now);
     } else if (result == INPUT_NO_MEMORY) {
         worker_count(worker, STAT_READ_BUF_OOM, 1);
         connection_close(connection, "out of memory for its request");
@@ -93,10 +130,10 @@ static struct connection *next_connection(const struct worker *worker, const str
 static void receive_all(struct worker *worker, struct batch *batch)
 {
     size_t reads = 0;
-    size_t upload_room = 0;
-    batch->count = 0;
+    size_t buffers = 0;
+    batch->count = batch->upload_bytes = 0;
     while (batch->count < TRANSFERS_MAX && batch->count - reads < DEFERRED_ENTRIES &&
-           upload_room < UPLOAD_BYTES) {
+           batch->upload_bytes < UPLOAD_BYTES) {
         struct connection *connection = next_connection(worker, batch);
         if (!connection)
             break;
@@ -106,14 +143,16 @@ static void receive_all(struct worker *worker, struct batch *batch)
         struct batch_entry *entry = &batch->entries[batch->count];
         entry->connection = connection;
         entry->transfer = NULL;
-        if (!prepare_input(worker, entry,
-                           worker->read_buffers.base + reads * WORKER_READ_BUFFER_STRIDE))
+        entry->filled = false;
+        char *read_buffer = worker->read_buffers.base + buffers * WORKER_READ_BUFFER_STRIDE;
+        if (!prepare_input(worker, batch, entry, read_buffer))
             continue;
         batch->count++;
+        buffers += entry->view.bytes == read_buffer;
         if (!entry->view.room)
             continue;
-        if (connection->input.mapped)
-            upload_room += entry->view.room;
+        if (unlikely(connection->input.mapped))
+            batch->upload_bytes += entry->view.room;
         /* Ciphertext is read to a place further on, so that it can be decrypted into the view
          * without overwriting the part that is still to be decrypted. */
         size_t offset = entry->view.length + (connection->tls ? INPUT_SLACK_BYTES : 0);
@@ -123,22 +162,6 @@ static void receive_all(struct worker *worker, struct batch *batch)
                                              .length = entry->view.room};
     }
     transfer_all(&worker->ring, TRANSFER_RECEIVE, batch->transfers, reads);
-}
-
-/* A large read opens the sender's TCP window, so more of an upload may have arrived by the time
- * that it returns. An error here can be ignored: the next round's read gets it again, or the end of
- * the input. */
-static ssize_t read_more(struct transfer *transfer)
-{
-    for (ssize_t last = transfer->result;
-         last >= INPUT_BUFFER_BYTES && transfer->result + INPUT_READ_MIN < transfer->length;) {
-        struct transfer rest = {.socket = transfer->socket,
-                                .bytes = (char *)transfer->bytes + transfer->result,
-                                .length = transfer->length - transfer->result};
-        last = transfer_one(TRANSFER_RECEIVE, &rest);
-        transfer->result += MAX_OF(last, 0);
-    }
-    return transfer->result;
 }
 
 static size_t decrypt(struct worker *worker, struct batch_entry *entry)
@@ -153,9 +176,7 @@ static size_t decrypt(struct worker *worker, struct batch_entry *entry)
         worker_count(worker, STAT_SSL_NEW_SESSIONS, 1);
     if (tls->state != TLS_FAILED)
         return length;
-    worker_count(worker, STAT_SSL_HANDSHAKE_ERRORS, !tls->established);
-    log_line(LOG_VERBOSE, "connection %d closed: TLS: %s", connection->socket, tls_take_error());
-    connection->next = JOB_CLOSE;
+    note_tls_failure(worker, connection);
     return 0;
 }
 
@@ -177,18 +198,13 @@ static bool accept_input(struct worker *worker, struct batch_entry *entry)
         return false;
     }
 
-    size_t before = entry->view.length;
-    if (unlikely(connection->input.mapped))
-        result = read_more(entry->transfer);
+    entry->filled = result == entry->transfer->length;
     size_t length = connection->tls ? decrypt(worker, entry) : (size_t)result;
     entry->view.length += length;
     worker_count(worker, STAT_BYTES_READ, length);
-    store_relaxed(&connection->active_at, worker->now);
-    if (unlikely(entry->view.length >= LARGE_INPUT_BYTES)) {
+    connection_note_progress(connection);
+    if (unlikely(entry->view.length >= LARGE_INPUT_BYTES))
         worker_note_large_buffers(worker);
-        if (entry->view.length / INPUT_BUFFER_BYTES != before / INPUT_BUFFER_BYTES)
-            connection->progress_at = worker->now;
-    }
     return length && entry->view.length >= connection->input.wanted;
 }
 
@@ -198,15 +214,33 @@ static void execute_all(struct worker *worker, struct batch *batch)
     for (struct batch_entry *entry = batch->entries; entry < batch->entries + batch->count;
          entry++) {
         entry->job = NULL;
-        if (entry->transfer && !accept_input(worker, entry))
+        if (!(entry->transfer ? accept_input(worker, entry) : entry->runs))
             continue;
         entry->job = &batch->jobs[count++];
+        struct upload *upload = entry->connection->upload;
         *entry->job = (struct job){.client = entry->connection->client,
                                    .input = entry->view.bytes,
-                                   .input_length = entry->view.length};
+                                   .input_length = entry->view.length,
+                                   .upload = upload ? &upload->value : NULL};
     }
     if (count)
         executor_run(worker->executor, batch->jobs, count, &worker->output);
+}
+
+/* Notes what the job has left unfinished, and begins or ends an upload. Returns false if memory
+ * runs out. */
+static bool follow_request(struct batch_entry *entry, size_t consumed)
+{
+    struct connection *connection = entry->connection;
+    size_t wanted = connection->next == JOB_READ ? entry->job->wanted : 0;
+    connection->input.wanted = wanted;
+    store_relaxed(&connection->reading, wanted                            ? READING_VALUE
+                                        : connection->client->parser.skip ? READING_SKIPPED_VALUE
+                                                                          : READING_REQUEST);
+    if (unlikely(connection->upload) && consumed)
+        upload_end(connection);
+    return likely(wanted <= INPUT_BUFFER_BYTES) || connection->upload ||
+           upload_begin(connection, &entry->view, consumed);
 }
 
 /* Takes the job's response, and keeps the input that the job did not consume. */
@@ -215,7 +249,7 @@ static void take_job_result(struct worker *worker, struct batch_entry *entry)
     struct connection *connection = entry->connection;
     const struct job *job = entry->job;
     size_t consumed = 0;
-    size_t wanted = connection->input.wanted;
+    bool kept = true;
     entry->response = (struct response){0};
     if (likely(job)) {
         entry->response = (struct response){
@@ -227,17 +261,17 @@ static void take_job_result(struct worker *worker, struct batch_entry *entry)
         };
         connection->next = job->next;
         consumed = job->next == JOB_CLOSE ? entry->view.length : job->consumed;
-        wanted = job->next == JOB_READ ? job->wanted : 0;
+        kept = follow_request(entry, consumed);
         if (unlikely(job->reply_lost))
             worker_count(worker, STAT_RESPONSE_OBJ_OOM, 1);
     }
-    if (unlikely(!input_keep(&worker->inputs, &connection->input, &entry->view, consumed))) {
+    if (unlikely(!kept ||
+                 !input_keep(&worker->inputs, &connection->input, &entry->view, consumed))) {
         worker_count(worker, STAT_READ_BUF_OOM, 1);
         log_line(LOG_VERBOSE, "connection %d closed: out of memory for its request",
                  connection->socket);
         connection->next = JOB_CLOSE;
     }
-    connection->input.wanted = wanted;
 }
 
 static void send_all(struct worker *worker, struct batch *batch)
@@ -254,9 +288,16 @@ static void send_all(struct worker *worker, struct batch *batch)
         writes += entry->transfer != NULL;
     }
     transfer_all(&worker->ring, TRANSFER_SEND, batch->transfers, writes);
-    for (struct batch_entry *entry = batch->entries; entry < batch->entries + batch->count; entry++)
-        if (entry->connection)
-            send_end(entry->connection, &entry->response, entry->transfer);
+    for (struct batch_entry *entry = batch->entries; entry < batch->entries + batch->count;
+         entry++) {
+        struct connection *connection = entry->connection;
+        /* The rest of an upload that has just begun is probably in the socket already. It is read
+         * in this round, while its start is in the CPU cache. */
+        if (connection && send_end(connection, &entry->response, entry->transfer) &&
+            unlikely(entry->filled) && upload_is_receiving(connection->upload) &&
+            load_relaxed(&connection->state) == CONNECTION_READING)
+            connection_enqueue(connection, &worker->ready);
+    }
 }
 
 static void empty_output(struct worker *worker)

@@ -2,13 +2,13 @@
 
 #include <assert.h>
 #include <errno.h>
-#include <linux/sockios.h>
 #include <stdlib.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/log.h"
+#include "net/socket.h"
+#include "net/upload.h"
 
 struct connection *connection_create(const struct workers *workers, int socket, bool use_tls)
 {
@@ -67,23 +67,35 @@ static bool set_events(struct connection *connection, short events)
     return true;
 }
 
+static void join_waiting(struct connection *connection)
+{
+    struct worker *worker = connection->worker;
+    struct connection *before = TAILQ_FIRST(&worker->waiting);
+    while (before && before->wait_rank <= connection->wait_rank)
+        before = TAILQ_NEXT(before, in_waiting);
+    if (before)
+        TAILQ_INSERT_BEFORE(before, connection, in_waiting);
+    else
+        TAILQ_INSERT_TAIL(&worker->waiting, connection, in_waiting);
+    atomic_fetch_add(&worker->workers->waiting[connection->wait_reason], 1);
+}
+
 static void set_state(struct connection *connection, enum connection_state state)
 {
-    struct workers *workers = connection->worker->workers;
+    struct worker *worker = connection->worker;
     enum connection_state old = load_relaxed(&connection->state);
     if (likely(old == state))
         return;
     store_relaxed(&connection->state, state);
-    if (old == CONNECTION_PAUSED)
-        atomic_fetch_sub(&workers->uploads.waiting, 1);
-    /* The memory that this upload waits for may be held by stalled uploads of any worker. Wake them
-     * all, so that they check their timeouts more often. */
-    if (state == CONNECTION_PAUSED && atomic_fetch_add(&workers->uploads.waiting, 1) == 0)
-        for (unsigned i = 0; i < workers->count; i++)
-            worker_wake(workers->each[i]);
+    if (old == CONNECTION_WAITING) {
+        TAILQ_REMOVE(&worker->waiting, connection, in_waiting);
+        atomic_fetch_sub(&worker->workers->waiting[connection->wait_reason], 1);
+    }
+    if (state == CONNECTION_WAITING)
+        join_waiting(connection);
 }
 
-void connection_enter(struct connection *connection, enum connection_state state)
+bool connection_enter(struct connection *connection, enum connection_state state)
 {
     struct worker *worker = connection->worker;
     assert((state == CONNECTION_SENDING) == (connection->unsent != NULL));
@@ -103,29 +115,46 @@ void connection_enter(struct connection *connection, enum connection_state state
     case CONNECTION_SENDING:
         events = EV_WRITE;
         break;
-    case CONNECTION_PAUSED:
-        queue = &worker->paused;
-        events = 0;
+    case CONNECTION_WAITING:
+        /* An upload looks at each arrival once, since that may make it whole. */
+        events = connection->wait_reason == WAIT_UPLOAD ? EV_READ | EV_ET : 0;
         break;
     }
     set_state(connection, state);
     connection_enqueue(connection, queue);
-    if (unlikely(!set_events(connection, events)))
-        connection_close(connection, "out of memory for its event");
+    if (likely(set_events(connection, events)))
+        return true;
+    connection_close(connection, "out of memory for its event");
+    return false;
 }
 
-void connection_proceed(struct connection *connection)
+void connection_wait(struct connection *connection, enum wait_reason reason, int64_t rank)
+{
+    assert(load_relaxed(&connection->state) != CONNECTION_WAITING);
+    connection->wait_reason = reason;
+    connection->wait_rank = rank;
+    connection_enter(connection, CONNECTION_WAITING);
+}
+
+bool connection_resume(struct connection *connection, enum connection_state state)
+{
+    assert(load_relaxed(&connection->state) == CONNECTION_WAITING);
+    connection_note_progress(connection);
+    return connection_enter(connection, state);
+}
+
+bool connection_proceed(struct connection *connection)
 {
     assert(!connection->unsent);
     bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
     if (likely(connection->next == JOB_READ && !ended))
-        connection_enter(connection, CONNECTION_READING);
-    else if (connection->next == JOB_RESUME)
-        connection_enter(connection, CONNECTION_RESUMING);
-    else if (connection->next == JOB_POLL && !ended)
-        connection_enter(connection, CONNECTION_POLLING);
-    else
-        connection_finish(connection);
+        return connection_enter(connection, CONNECTION_READING);
+    if (connection->next == JOB_RESUME)
+        return connection_enter(connection, CONNECTION_RESUMING);
+    if (connection->next == JOB_POLL && !ended)
+        return connection_enter(connection, CONNECTION_POLLING);
+    connection_finish(connection);
+    return false;
 }
 
 void connection_hand_over(struct connection *connection, struct worker *worker)
@@ -186,10 +215,11 @@ void connection_close(struct connection *connection, const char *reason)
     if (reason)
         log_line(LOG_VERBOSE, "connection %d closed: %s", connection->socket, reason);
     connection_detach(connection);
-    set_state(connection, CONNECTION_LINGERING); /* so that it no longer counts as paused */
+    set_state(connection, CONNECTION_LINGERING); /* so that it no longer counts as waiting */
     if (connection->unsent || connection->input.bytes || connection->tls)
         worker_note_large_buffers(worker);
     connection_drop_unsent(connection);
+    upload_end(connection);
     input_release(&worker->inputs, &connection->input);
     client_destroy(connection->client);
     if (connection->tls)
@@ -199,17 +229,6 @@ void connection_close(struct connection *connection, const char *reason)
     atomic_fetch_sub(&worker->workers->connection_count, 1);
     close(connection->socket);
     free(connection);
-}
-
-static bool kernel_holds_bytes(const struct connection *connection, unsigned long which_queue)
-{
-    int bytes = 0;
-    return ioctl(connection->socket, which_queue, &bytes) == 0 && bytes > 0;
-}
-
-bool connection_has_unread_input(const struct connection *connection)
-{
-    return kernel_holds_bytes(connection, SIOCINQ);
 }
 
 /* If input arrives at a closed socket, the kernel resets the connection and drops the replies that
@@ -225,11 +244,12 @@ void connection_finish(struct connection *connection)
             send(connection->socket, tls->outgoing.bytes + tls->sent, tls_connection_unsent(tls),
                  MSG_DONTWAIT | MSG_NOSIGNAL);
     }
-    if ((!kernel_holds_bytes(connection, SIOCOUTQ) && !connection_has_unread_input(connection)) ||
+    if ((!socket_undelivered(connection->socket) && !socket_unread(connection->socket)) ||
         shutdown(connection->socket, SHUT_WR) != 0) {
         connection_close(connection, NULL);
         return;
     }
+    upload_end(connection);
     input_release(&worker->inputs, &connection->input);
     connection->progress_at = worker->now;
     worker->timeouts_pending = true;

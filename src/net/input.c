@@ -7,10 +7,6 @@
 #include <unistd.h>
 
 enum {
-    /* A mapping grows by at least this much, so that a few uploads finish, where small increments
-     * would spread the budget over many that cannot. If an upload then stalls, input_shrink() takes
-     * back what it has not filled. */
-    GROWTH_BYTES = 1 << 20,
     READ_MAX = 1 << 20,         /* in one round */
     REUSE_BYTES_MAX = 16 << 20, /* larger mappings go back at once */
 };
@@ -23,12 +19,12 @@ static size_t mapping_size_for(size_t length)
     return (length + INPUT_READ_MIN + INPUT_SLACK_BYTES + page - 1) / page * page;
 }
 
-static void refund(struct upload_budget *budget, size_t bytes)
+static void refund(struct line_budget *budget, size_t bytes)
 {
     atomic_fetch_sub_explicit(&budget->used, bytes, memory_order_relaxed);
 }
 
-static bool charge_within_limit(struct upload_budget *budget, size_t bytes)
+static bool charge_within_limit(struct line_budget *budget, size_t bytes)
 {
     for (size_t used = load_relaxed(&budget->used); used + bytes <= budget->limit;)
         if (atomic_compare_exchange_weak_explicit(&budget->used, &used, used + bytes,
@@ -39,7 +35,7 @@ static bool charge_within_limit(struct upload_budget *budget, size_t bytes)
 
 static bool charge(struct input_pool *pool, const struct held_input *input, size_t bytes)
 {
-    struct upload_budget *budget = pool->budget;
+    struct line_budget *budget = pool->budget;
     if (charge_within_limit(budget, bytes))
         return true;
     input_pool_trim(pool);
@@ -68,7 +64,7 @@ void input_pool_trim(struct input_pool *pool)
 
 void input_release(struct input_pool *pool, struct held_input *input)
 {
-    struct upload_budget *budget = pool->budget;
+    struct line_budget *budget = pool->budget;
     add_relaxed(&pool->held_bytes, -input_length(input));
     if (!input->mapped)
         free(input->bytes);
@@ -129,11 +125,7 @@ enum input_result input_extend(struct input_pool *pool, struct held_input *input
     }
     if (input->mapped >= least)
         return INPUT_OK;
-
-    size_t goal = 2 * length;
-    if (input->wanted > length)
-        goal = MIN_OF(input->wanted, length + MAX_OF(length, GROWTH_BYTES));
-    return grow(pool, input, mapping_size_for(goal));
+    return grow(pool, input, mapping_size_for(2 * length));
 }
 
 void input_shrink(struct input_pool *pool, struct held_input *input)
@@ -161,8 +153,6 @@ enum input_result input_open(struct input_pool *pool, struct held_input *input, 
     if (result != INPUT_OK)
         return result;
     size_t room = MIN_OF(input->mapped - INPUT_SLACK_BYTES - length, READ_MAX);
-    if (input->wanted > length)
-        room = MIN_OF(room, input->wanted - length + INPUT_READ_MIN);
     *view = (struct input_view){input->bytes, length, room};
     return INPUT_OK;
 }
@@ -179,7 +169,8 @@ bool input_keep(struct input_pool *pool, struct held_input *input, const struct 
     }
 
     bool in_place = input->bytes && view->bytes == input->bytes + input->begin;
-    if (in_place && (!input->mapped || rest >= INPUT_BUFFER_BYTES)) {
+    bool shortened = view->length < input_length(input); /* an upload has taken its bytes */
+    if (in_place && !shortened && (!input->mapped || rest >= INPUT_BUFFER_BYTES)) {
         add_relaxed(&pool->held_bytes, rest - input_length(input));
         input->begin += consumed;
         input->end = input->begin + rest;
@@ -190,8 +181,9 @@ bool input_keep(struct input_pool *pool, struct held_input *input, const struct 
     if (!copy)
         return false;
     memcpy(copy, view->bytes + consumed, rest);
+    size_t wanted = input->wanted;
     input_release(pool, input);
-    *input = (struct held_input){.bytes = copy, .end = rest};
+    *input = (struct held_input){.bytes = copy, .end = rest, .wanted = wanted};
     add_relaxed(&pool->held_bytes, rest);
     return true;
 }

@@ -13,9 +13,10 @@
 #include "net/connection.h"
 #include "net/placement.h"
 #include "net/timeouts.h"
+#include "net/waiting.h"
 
-/* How often watchers are run, and how often paused uploads look for memory, which another worker
- * may have freed. */
+/* How often watchers are run, and how often waiting connections look for memory, which another
+ * worker may have freed. */
 #define POLL_PERIOD (5 * NANOS_PER_MILLI)
 
 static void attach_new_connections(struct worker *worker)
@@ -38,7 +39,9 @@ static void on_notify(evutil_socket_t notify_fd, short events, void *context)
     (void)events;
     eventfd_t count;
     eventfd_read(notify_fd, &count);
-    attach_new_connections(context);
+    struct worker *worker = context;
+    worker->review_due = true;
+    attach_new_connections(worker);
 }
 
 static void on_timer(evutil_socket_t none, short events, void *context)
@@ -46,6 +49,7 @@ static void on_timer(evutil_socket_t none, short events, void *context)
     (void)none, (void)events;
     struct worker *worker = context;
     worker->timer_period = 0;
+    worker->review_due = true;
     while (!TAILQ_EMPTY(&worker->polling))
         connection_enqueue(TAILQ_FIRST(&worker->polling), &worker->ready);
 }
@@ -54,7 +58,7 @@ static void on_timer(evutil_socket_t none, short events, void *context)
  * is needed and memory ran out. */
 static bool set_timer(struct worker *worker)
 {
-    bool polls = !TAILQ_EMPTY(&worker->polling) || !TAILQ_EMPTY(&worker->paused);
+    bool polls = !TAILQ_EMPTY(&worker->polling) || !TAILQ_EMPTY(&worker->waiting);
     int64_t period = polls ? POLL_PERIOD : timeouts_period(worker);
     if (likely(!period || (worker->timer_period && worker->timer_period <= period)))
         return true;
@@ -63,26 +67,6 @@ static bool set_timer(struct worker *worker)
         return false;
     worker->timer_period = period;
     return true;
-}
-
-/* Resumes the oldest and the newest upload alternately. Thus none starves, and a new one need not
- * wait until many stalled ones before it have each timed out. */
-static void resume_uploads(struct worker *worker)
-{
-    while (unlikely(!TAILQ_EMPTY(&worker->paused))) {
-        struct connection *connection = worker->resume_newest
-                                            ? TAILQ_LAST(&worker->paused, connection_queue)
-                                            : TAILQ_FIRST(&worker->paused);
-        if (input_extend(&worker->inputs, &connection->input) == INPUT_OVER_BUDGET) {
-            /* The exempt upload never pauses, so it will end and make room again. */
-            return;
-        }
-        worker->resume_newest = !worker->resume_newest;
-        worker_note_large_buffers(worker);
-        connection->progress_at = worker->now;
-        store_relaxed(&connection->active_at, worker->now);
-        connection_enter(connection, CONNECTION_READING);
-    }
 }
 
 static bool timeouts_are_due(const struct worker *worker)
@@ -107,7 +91,10 @@ static void serve(struct worker *worker)
         batch_serve_ready(worker);
         if (checks_timeouts)
             timeouts_check(worker);
-        resume_uploads(worker);
+        if (unlikely(worker->review_due)) {
+            worker->review_due = false;
+            waiting_review(worker);
+        }
         worker->busy_nanos += clock_elapsed(clock) - began;
     }
 }
@@ -188,8 +175,8 @@ struct worker *loop_start(struct workers *workers, unsigned index)
         .ready = TAILQ_HEAD_INITIALIZER(worker->ready),
         .deferred = TAILQ_HEAD_INITIALIZER(worker->deferred),
         .polling = TAILQ_HEAD_INITIALIZER(worker->polling),
-        .paused = TAILQ_HEAD_INITIALIZER(worker->paused),
-        .inputs.budget = &workers->uploads,
+        .waiting = TAILQ_HEAD_INITIALIZER(worker->waiting),
+        .inputs.budget = &workers->long_lines,
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .new_connections = TAILQ_HEAD_INITIALIZER(worker->new_connections),
         .notify_fd = -1,

@@ -16,6 +16,14 @@ static void pop_pinned(struct response *response)
     response->pinned_count--;
 }
 
+size_t response_length(const struct response *response)
+{
+    size_t length = response->end - response->at;
+    for (size_t i = 0; i < response->pinned_count; i++)
+        length += response->pinned[i].pin.remaining;
+    return length;
+}
+
 size_t response_iovecs(const struct response *response, const struct cache_session *session,
                        struct iovec *iovecs, size_t most)
 {
@@ -78,6 +86,18 @@ struct response *response_move_to_heap(struct response *response)
     *moved = (struct response){bytes, 0, length, pinned, response->pinned_count};
     *response = (struct response){0};
     return moved;
+}
+
+struct response *response_copy_to_heap(struct response *response, struct cache_session *session)
+{
+    size_t length = response_length(response);
+    struct response *copy = malloc(sizeof *copy + length);
+    if (!copy)
+        return NULL;
+    char *bytes = (char *)(copy + 1);
+    *copy =
+        (struct response){.bytes = bytes, .end = response_take(response, session, bytes, length)};
+    return copy;
 }
 
 void response_discard(struct response *response, struct cache_session *session)

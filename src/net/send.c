@@ -58,8 +58,7 @@ static void mark_sent(struct connection *connection, struct response *response, 
         response_take(response, worker->session, NULL, length);
         worker_count(worker, STAT_BYTES_WRITTEN, length);
     }
-    connection->progress_at = worker->now;
-    store_relaxed(&connection->active_at, worker->now);
+    connection_note_progress(connection);
 }
 
 /* One system call. Returns the bytes sent or -errno, and sets what it tried to send. */
@@ -108,6 +107,25 @@ static int send_directly(struct connection *connection, struct response *respons
     return 0;
 }
 
+bool send_pins_crowd_cache(const struct workers *workers)
+{
+    const struct cache *cache = workers->executor.cache;
+    return cache_pinned_bytes(cache) > cache_limit(cache) / 4 * 3;
+}
+
+/* A value stays pinned while its reader is slow. When that leaves the cache too little to evict, it
+ * is copied instead, as far as the budget for copied bytes allows. */
+static struct response *keep_response(struct worker *worker, struct response *response)
+{
+    struct workers *workers = worker->workers;
+    struct response *copy = NULL;
+    if (response->pinned_count && send_pins_crowd_cache(workers) &&
+        load_relaxed(&workers->unsent_bytes) + response_length(response) <= SEND_UNSENT_BUDGET)
+        copy = response_copy_to_heap(response, worker->session);
+    worker_count(worker, STAT_REPLIES_COPIED, copy != NULL);
+    return copy ? copy : response_move_to_heap(response);
+}
+
 static void wait_for_room(struct connection *connection)
 {
     size_t outgoing = connection->tls ? connection->tls->outgoing.length : 0;
@@ -141,7 +159,7 @@ bool send_begin(struct connection *connection, struct response *response, struct
     return true;
 }
 
-void send_end(struct connection *connection, struct response *response,
+bool send_end(struct connection *connection, struct response *response,
               const struct transfer *transfer)
 {
     struct worker *worker = connection->worker;
@@ -154,22 +172,22 @@ void send_end(struct connection *connection, struct response *response,
         (!transfer || transfer->result == transfer->length))
         error = send_directly(connection, response);
 
-    if (likely(!error && !has_output(connection, response))) {
-        connection_proceed(connection);
-        return;
-    }
+    if (likely(!error && !has_output(connection, response)))
+        return connection_proceed(connection);
     if (!error || error == EAGAIN) {
-        connection->unsent = response_move_to_heap(response);
+        connection->unsent = keep_response(worker, response);
         if (connection->unsent) {
             connection->progress_at = worker->now;
+            worker_count(worker, STAT_REPLY_WAITS, 1);
             wait_for_room(connection);
-            return;
+            return false;
         }
         worker_count(worker, STAT_RESPONSE_OBJ_OOM, 1);
         error = ENOMEM;
     }
     response_discard(response, worker->session);
     connection_close(connection, strerror(error));
+    return false;
 }
 
 void send_unsent(struct connection *connection)

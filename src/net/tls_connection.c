@@ -86,11 +86,25 @@ static void update_state(struct tls_connection *tls)
         tls->state = TLS_FAILED;
 }
 
-size_t tls_connection_decrypt(struct tls_connection *tls, const char *cipher, size_t length,
-                              char *plain)
+void tls_connection_feed(struct tls_connection *tls, const char *cipher, size_t length)
 {
     tls->incoming = cipher;
     tls->incoming_length = length;
+}
+
+size_t tls_connection_read(struct tls_connection *tls, char *plain, size_t most)
+{
+    size_t length = 0;
+    if ((tls->incoming_length || SSL_has_pending(tls->ssl)) &&
+        !SSL_read_ex(tls->ssl, plain, most, &length))
+        update_state(tls);
+    return length;
+}
+
+size_t tls_connection_decrypt(struct tls_connection *tls, const char *cipher, size_t length,
+                              char *plain)
+{
+    tls_connection_feed(tls, cipher, length);
     if (tls->state == TLS_HANDSHAKING) {
         ERR_clear_error();
         if (SSL_do_handshake(tls->ssl) != 1) {
@@ -102,14 +116,8 @@ size_t tls_connection_decrypt(struct tls_connection *tls, const char *cipher, si
     }
 
     size_t total = 0;
-    while (tls->incoming_length || SSL_has_pending(tls->ssl)) {
-        size_t part = 0;
-        if (!SSL_read_ex(tls->ssl, plain + total, TLS_RECORD_BYTES, &part)) {
-            update_state(tls);
-            break;
-        }
+    for (size_t part; (part = tls_connection_read(tls, plain + total, TLS_RECORD_BYTES));)
         total += part;
-    }
     return total;
 }
 

@@ -15,7 +15,7 @@
 #include "net/socket_report.h"
 
 enum {
-    UPLOAD_BUDGET_MIN = 32 << 20
+    LONG_LINES_BUDGET = 32 << 20
 };
 
 struct workers *workers_start(const struct executor_config *executor, struct tls *tls)
@@ -37,7 +37,7 @@ struct workers *workers_start(const struct executor_config *executor, struct tls
         .executor = *executor,
         .placement = placement_create(settings->threads),
         .each = each,
-        .uploads.limit = MAX_OF(UPLOAD_BUDGET_MIN, settings->cache.max_value),
+        .long_lines.limit = LONG_LINES_BUDGET,
     };
     sem_init(&workers->ready_or_failed, 0, 0);
 
@@ -113,10 +113,28 @@ static void collect_stats(void *context, struct sample *sample)
     }
     sample_set(sample, STAT_CURR_CONNECTIONS, connections);
     sample_set(sample, STAT_CONNECTION_STRUCTURES, connections);
+    sample_set(sample, STAT_UPLOADS_WAITING,
+               load_relaxed(&workers->waiting[WAIT_UPLOAD]) +
+                   load_relaxed(&workers->waiting[WAIT_LONG_LINE]));
     sample_set(sample, STAT_READ_BUF_BYTES, input_bytes);
     sample_set(sample, STAT_PENDING_INPUT_BYTES, input_bytes);
     sample_set(sample, STAT_RESPONSE_OBJ_BYTES, output_bytes);
     sample_set(sample, STAT_PENDING_OUTPUT_BYTES, output_bytes);
+}
+
+/* memcached's name for what a connection is doing. */
+static const char *state_name(const struct connection *connection)
+{
+    static const char *const names[] = {
+        [CONNECTION_READING] = "conn_waiting", [CONNECTION_RESUMING] = "conn_parse_cmd",
+        [CONNECTION_POLLING] = "conn_watch",   [CONNECTION_SENDING] = "conn_mwrite",
+        [CONNECTION_WAITING] = "conn_read",    [CONNECTION_LINGERING] = "conn_closing",
+    };
+    enum connection_state state = load_relaxed(&connection->state);
+    enum connection_reading reading = load_relaxed(&connection->reading);
+    if (reading == READING_REQUEST || (state != CONNECTION_READING && state != CONNECTION_WAITING))
+        return names[state];
+    return reading == READING_VALUE ? "conn_nread" : "conn_swallow";
 }
 
 /* A connection leaves its worker's list before its socket is closed, so under the worker's lock
@@ -124,11 +142,6 @@ static void collect_stats(void *context, struct sample *sample)
 static void list_connections(void *context, struct report *report)
 {
     const struct workers *workers = context;
-    static const char *const state_names[] = {
-        [CONNECTION_READING] = "conn_waiting", [CONNECTION_RESUMING] = "conn_parse_cmd",
-        [CONNECTION_POLLING] = "conn_watch",   [CONNECTION_SENDING] = "conn_mwrite",
-        [CONNECTION_PAUSED] = "conn_nread",    [CONNECTION_LINGERING] = "conn_closing",
-    };
     int64_t now = clock_elapsed(workers->clock);
     for (unsigned i = 0; i < workers->count; i++) {
         struct worker *worker = workers->each[i];
@@ -136,7 +149,7 @@ static void list_connections(void *context, struct report *report)
         for (const struct connection *connection = LIST_FIRST(&worker->connections); connection;
              connection = LIST_NEXT(connection, in_worker)) {
             int64_t idle = now - load_relaxed(&connection->active_at);
-            socket_report(report, connection->socket, state_names[load_relaxed(&connection->state)],
+            socket_report(report, connection->socket, state_name(connection),
                           MAX_OF(idle, 0) / NANOS_PER_SECOND);
         }
         pthread_mutex_unlock(&worker->lock);

@@ -56,7 +56,12 @@ bool upload_reserve(struct cache_session *handle, struct cache_upload *upload, s
 
 bool cache_upload_reserve(struct cache_session *handle, struct cache_upload *upload, size_t bytes)
 {
-    return upload_reserve(handle, upload, bytes, 0);
+    if (upload_reserve(handle, upload, bytes, 0))
+        return true;
+    const struct slab_class *class =
+        slabs_large_class(&handle->session.table->slabs, upload->length);
+    session_count(&handle->session, class->id, CACHE_STORE_NO_MEMORY);
+    return false;
 }
 
 static size_t room_at_start(const struct cache_upload *upload)

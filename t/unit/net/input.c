@@ -1,11 +1,11 @@
-/* Held input keeps its bytes, and uploads keep to their budget. */
+/* Held input keeps its bytes, and long lines keep to their budget. */
 #include "net/input.h"
 
 #include <string.h>
 
 #include "support/suite.h"
 
-static struct upload_budget budget;
+static struct line_budget budget;
 static struct input_pool pool = {.budget = &budget};
 static char read_buffer[INPUT_BUFFER_BYTES + INPUT_SLACK_BYTES];
 
@@ -29,7 +29,7 @@ static void expect_nothing_held(void)
     ck_assert_uint_eq(budget.used, 0);
 }
 
-START_TEST(an_upload_keeps_its_bytes_as_it_grows)
+START_TEST(a_long_line_keeps_its_bytes_as_it_grows)
 {
     struct held_input input = {0};
     size_t ends[8];
@@ -52,7 +52,7 @@ START_TEST(an_upload_keeps_its_bytes_as_it_grows)
     expect_nothing_held();
 }
 
-START_TEST(only_one_upload_at_a_time_may_exceed_the_budget)
+START_TEST(only_one_line_at_a_time_may_exceed_the_budget)
 {
     struct held_input first = {0}, second = {0};
     budget.limit = 1;
@@ -70,8 +70,8 @@ START_TEST(only_one_upload_at_a_time_may_exceed_the_budget)
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("input");
-    TCase *tests = suite_add_case(suite, "uploads");
-    tcase_add_test(tests, an_upload_keeps_its_bytes_as_it_grows);
-    tcase_add_test(tests, only_one_upload_at_a_time_may_exceed_the_budget);
+    TCase *tests = suite_add_case(suite, "long lines");
+    tcase_add_test(tests, a_long_line_keeps_its_bytes_as_it_grows);
+    tcase_add_test(tests, only_one_line_at_a_time_may_exceed_the_budget);
     return suite;
 }

@@ -1,0 +1,26 @@
+#include "net/waiting.h"
+
+#include "net/upload.h"
+
+static void try_resume_line(struct connection *connection)
+{
+    if (input_extend(&connection->worker->inputs, &connection->input) == INPUT_OVER_BUDGET)
+        return;
+    worker_note_large_buffers(connection->worker);
+    connection_resume(connection, CONNECTION_READING);
+}
+
+/* Each calls connection_resume() if the wait is over. */
+static void (*const try_resume[WAIT_REASONS])(struct connection *) = {
+    [WAIT_UPLOAD] = upload_try_resume,
+    [WAIT_LONG_LINE] = try_resume_line,
+};
+
+void waiting_review(struct worker *worker)
+{
+    for (struct connection *next = TAILQ_FIRST(&worker->waiting); next;) {
+        struct connection *connection = next;
+        next = TAILQ_NEXT(connection, in_waiting);
+        try_resume[connection->wait_reason](connection);
+    }
+}
