@@ -40,6 +40,7 @@ include src/tools/sim/build.am
 include src/tools/load/build.am
 include t/support/build.am
 include t/stress/build.am
+include t/bench/build.am
 include conf/build.am
 
 # The README links to the pages under doc/, so they keep that folder.

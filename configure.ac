@@ -77,6 +77,10 @@ AS_IF([test "$enable_lto" != no], [
   AC_MSG_RESULT([$enable_lto])
 ])
 
+# t/bench/tracer.c stands in for gcc's ThreadSanitizer, so it cannot be built with a real sanitizer.
+# Fat link-time objects show that the compiler is gcc, and that this is a build for speed.
+AM_CONDITIONAL([TRACING], [test "$enable_lto" = yes])
+
 AS_IF([test "$enable_lto" = yes], [NO_LTO=-fno-lto])
 AC_SUBST([NO_LTO])
 AC_SUBST([NBQ_CFLAGS])

@@ -1,0 +1,134 @@
+"""How long a client's batches of stores take while the server does its largest chores."""
+import contextlib
+import pathlib
+import socket
+import statistics
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from measuring import Row, Server, serving, table
+
+BATCH = 4096
+SIZES = (1_000_000, 10_000_000, 50_000_000)
+BYTES_AN_ITEM = 128  # room for a 16-byte key and value in either server, with its index
+
+
+class Writer:
+    """Stores batches of keys, each named by its number, and waits for the end of each."""
+
+    def __init__(self, server: Server) -> None:
+        self.server = server
+        self.socket = socket.create_connection(("127.0.0.1", server.port), timeout=600)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def command(self, line: str) -> None:
+        self.socket.sendall(f"{line}\r\n".encode())
+        if (reply := self.socket.recv(4096)) != b"OK\r\n":
+            raise OSError(f"{line}: {reply!r}")
+
+    def store(self, batches: range, length: int = 16, expiry: int = 0,
+              wanted: Callable[[], bool] = lambda: True) -> list[float]:
+        """Returns the milliseconds of each batch."""
+        pattern = b"".join(b"set ########:%07d 0 %d %d noreply\r\n%s\r\n" %
+                           (key, expiry, length, b"v" * length) for key in range(BATCH)) + b"mn\r\n"
+        times = []
+        for number in batches:
+            batch = pattern.replace(b"########", b"%08d" % number)
+            start, reply = time.perf_counter(), b""
+            self.socket.sendall(batch)
+            while not reply.endswith(b"MN\r\n"):
+                received = self.socket.recv(1 << 16)
+                if not received:
+                    raise OSError(f"{self.server.name} closed the connection")
+                reply = reply[-4:] + received
+            times.append((time.perf_counter() - start) * 1000)
+            if not wanted():
+                break
+        return times
+
+
+def dump(server: Server) -> None:
+    with socket.create_connection(("127.0.0.1", server.port), timeout=600) as connection:
+        tail = b"BUSY"
+        while tail.startswith(b"BUSY"):  # memcached's crawler may be at work of its own
+            time.sleep(0.05)
+            connection.sendall(b"lru_crawler metadump hash\r\n")
+            tail = connection.recv(1 << 20)
+        while not tail.endswith(b"END\r\n"):
+            received = connection.recv(1 << 20)
+            if not received:
+                raise OSError(f"{server.name} cut its dump short")
+            tail = tail[-5:] + received[-5:]
+
+
+def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
+    count, megabytes = items // BATCH, items * BYTES_AN_ITEM >> 20
+
+    @contextlib.contextmanager
+    def writing() -> Iterator[Writer]:
+        with serving([*command, "-t", 1, "-m", megabytes]) as server:
+            writer = Writer(server)
+            with writer.socket:
+                yield writer
+
+    with writing() as writer:
+        filling = writer.store(range(count))
+        yield "the index grows", filling
+        dumper = threading.Thread(target=dump, args=[writer.server])
+        dumper.start()
+        yield "a dump runs", writer.store(range(count), wanted=dumper.is_alive)
+        dumper.join()
+        yield "pages move", writer.store(range(count, count + count // 2), length=200)
+        writer.command(f"cache_memlimit {megabytes // 8}")
+        yield "the limit and the index shrink", writer.store(range(2 * count, 2 * count + count // 2),
+                                                             length=200)
+    with writing() as writer:
+        expiry = int(time.time() + sum(filling) / 1000 * 1.5 + 3)
+        writer.store(range(count), expiry=expiry)
+        time.sleep(max(expiry - time.time(), 0))
+        yield "all items have expired", writer.store(range(count, 2 * count))
+        writer.command("flush_all")
+        yield "all items were flushed", writer.store(range(2 * count, 3 * count))
+
+
+def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
+    for items in SIZES[1:]:
+        for name, command in servers.items():
+            for chore, times in chores(command, items):
+                yield {"workload": f"{items // 1_000_000} million: {chore}", "server": name,
+                       "batches": len(times), "median_ms": round(statistics.median(times), 2),
+                       "longest_ms": round(max(times), 1)}
+
+
+def report_pauses(rows: list[Row], _: pathlib.Path) -> str:
+    lines: dict[str, list[str]] = {}
+    for row in rows:
+        usual, longest = float(row["median_ms"]), float(row["longest_ms"])
+        lines.setdefault(row["workload"], []).append(
+            f"{usual:.1f} / {longest:,.0f} ({longest / usual:.0f}×)")
+    return table("ms for a batch: usual / longest", dict.fromkeys(row["server"] for row in rows),
+                 lines)
+
+
+def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
+    for items in SIZES:
+        for name, command in servers.items():
+            with serving([*command, "-t", 1, "-m", items * BYTES_AN_ITEM >> 20]) as server:
+                writer = Writer(server)
+                with writer.socket:
+                    writer.store(range(items // BATCH))
+                time.sleep(2)  # lets the index finish growing
+                before = server.cpu_nanoseconds()
+                dump(server)
+                spent = server.cpu_nanoseconds() - before
+                yield {"items": items, "server": name,
+                       "cpu_ns": round(spent / server.statistic("curr_items"))}
+
+
+def report_walks(rows: list[Row], _: pathlib.Path) -> str:
+    lines: dict[str, list[str]] = {}
+    for row in rows:
+        lines.setdefault(row["server"], []).append(f"{int(row['cpu_ns']):,}")
+    return table("CPU nanoseconds an item, by million items",
+                 dict.fromkeys(int(row["items"]) // 1_000_000 for row in rows), lines)
