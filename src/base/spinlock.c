@@ -14,7 +14,9 @@ static void relax_processor(void)
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #elif defined(__aarch64__)
-    __asm__ volatile("yield");
+    /* `yield` does nothing on a core with one hardware thread, as nearly all are, so the spins
+     * would be over before the holder is done. `isb` takes about as long as x86's `pause`. */
+    __asm__ volatile("isb");
 #endif
 }
 
