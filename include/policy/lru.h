@@ -7,7 +7,7 @@ struct lru {
     struct list_policy base;
     struct list list;
     /* Optional. The calls below run it after taking the lock, to apply hits that were buffered. */
-    void (*drain)(struct lru *lru);
+    void (*apply_hits)(struct lru *lru);
 };
 
 /* Makes a node the newest. Returns false if it is not in this list. Needs the lock. */

@@ -29,7 +29,11 @@ union queue_mark {
 struct queue_node {
     struct node_header header;
     union queue_mark mark;
-    _Atomic uint16_t stamp; /* the policy's, unless the queue keeps prefetch hints in it */
+    union {                     /* a policy has room for one of these */
+        _Atomic uint16_t hint;  /* the queue's, if it keeps hints: half the id of a later node */
+        _Atomic uint16_t epoch; /* nbq-adaptive's: when the node entered probation */
+        _Atomic uint16_t bag;   /* bag-lru's: the bag that was newest at the last hit */
+    };
     _Atomic uint32_t link;
 };
 
@@ -41,7 +45,7 @@ struct queue {
     _Alignas(CACHE_LINE) struct queue_node *nodes;
     bool hints;
     _Alignas(CACHE_LINE) _Atomic uint64_t head;
-    _Atomic uint64_t stub_link;
+    _Atomic uint64_t dummy_link;
     _Alignas(CACHE_LINE) _Atomic uint64_t tail;
     _Atomic uint64_t highest; /* id that was ever pushed */
     /* The nodes that were pushed last, by position. Only hints depend on it. */
@@ -62,8 +66,8 @@ static inline uint32_t queue_note(const struct queue_node *node)
 }
 
 /* Queues that share nodes need different serial numbers, which set their positions apart. With
- * `hints`, the queue uses its nodes' stamps to make long pops faster, and a slow push may write the
- * stamp of a node that has left. */
+ * `hints`, the queue uses each node's `hint` to make long pops faster, and a slow push may write
+ * that of a node that has left. */
 void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial, bool hints);
 
 /* Appends nodes that are in no queue, in order and at one instant. */
@@ -80,6 +84,6 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
                        size_t wanted);
 
 /* The number of nodes, roughly: it counts from head to tail, so it leaves out a push that the tail
- * has not caught up with, and is one too high while the stub is behind other nodes. It is 0 for an
+ * has not caught up with, and is one too high while the dummy is behind other nodes. It is 0 for an
  * empty queue. */
 size_t queue_length(const struct queue *queue);

@@ -153,11 +153,11 @@ static void bag_lru_unlink(struct bag_lru *lru, struct cursor at, node_id id)
             lru->cursors[i].previous = at.previous;
 }
 
-/* The bag where a node belongs: the one that its stamp names, unless it already lies in a newer
+/* The bag where a node belongs: the one that its `bag` names, unless it already lies in a newer
  * one. Bag numbers wrap, so they are compared by their distance from the newest. */
 static uint16_t bag_lru_target_bag(const struct bag_lru *lru, node_id id, uint16_t lies_in)
 {
-    uint16_t newest = load_relaxed(&lru->newest), named = load_relaxed(&lru->nbq.nodes[id].stamp);
+    uint16_t newest = load_relaxed(&lru->newest), named = load_relaxed(&lru->nbq.nodes[id].bag);
     return (uint16_t)(newest - named) < (uint16_t)(newest - lies_in) ? named : lies_in;
 }
 
@@ -208,9 +208,9 @@ static void bag_lru_hit(struct policy *policy, node_id node)
 {
     struct bag_lru *lru = (struct bag_lru *)policy;
     uint16_t newest = load_relaxed(&lru->newest);
-    if (load_relaxed(&lru->nbq.nodes[node].stamp) == newest)
+    if (load_relaxed(&lru->nbq.nodes[node].bag) == newest)
         return;
-    store_relaxed(&lru->nbq.nodes[node].stamp, newest);
+    store_relaxed(&lru->nbq.nodes[node].bag, newest);
     if (unlikely(!load_relaxed(&lru->hit_since_opening)))
         store_relaxed(&lru->hit_since_opening, true);
 }
@@ -219,7 +219,7 @@ static bool bag_lru_insert(struct policy *policy, node_id node, uint64_t hash)
 {
     (void)hash;
     struct bag_lru *lru = (struct bag_lru *)policy;
-    store_relaxed(&lru->nbq.nodes[node].stamp, load_relaxed(&lru->newest));
+    store_relaxed(&lru->nbq.nodes[node].bag, load_relaxed(&lru->newest));
     return nbq_hold(&lru->nbq, node, 0);
 }
 
@@ -228,7 +228,7 @@ static bool bag_lru_inherit(struct policy *policy, node_id to, node_id from)
 {
     struct bag_lru *lru = (struct bag_lru *)policy;
     struct queue_node *nodes = lru->nbq.nodes;
-    store_relaxed(&nodes[to].stamp, load_relaxed(&nodes[from].stamp));
+    store_relaxed(&nodes[to].bag, load_relaxed(&nodes[from].bag));
     if (!nbq_hold(&lru->nbq, to, load_relaxed(&nodes[from].mark.count)))
         return false;
     spinlock_lock(&lru->lock);

@@ -3,10 +3,10 @@
  * thread at a time unlinks the holes in batches.
  *
  * The original allocates each entry and leaves it to Java's collector. Here a hit appends its
- * node's id to a small ring instead. *Draining* the ring moves each of those nodes to the new end
- * of the list, under the list's lock. Every 64th hit tries that lock and drains if it gets it, so
- * no hit waits. All other calls wait for the lock and drain first, so a single thread gets exact
- * LRU. */
+ * node's id to a small ring instead. *Applying* the hits moves each of those nodes to the new end
+ * of the list, under the list's lock. Every 64th hit tries that lock and applies them if it gets
+ * it, so no hit waits. All other calls wait for the lock and apply them first, so a single thread
+ * gets exact LRU. */
 #include <assert.h>
 
 #include "policy/instance.h"
@@ -14,26 +14,26 @@
 #include "policy/types.h"
 
 enum {
-    RING_SIZE = 512,  /* if draining falls this far behind, hits overwrite older ones */
-    DRAIN_BATCH = 64, /* hits */
+    RING_SIZE = 512,  /* if applying falls this far behind, hits overwrite older ones */
+    APPLY_BATCH = 64, /* hits */
 };
 
 struct lazy_lru {
     struct lru lru;
-    uint32_t drained; /* how many of the appended hits have been applied; under the lock */
+    uint32_t applied; /* how many of the appended hits have been applied; under the lock */
     _Alignas(CACHE_LINE) _Atomic uint32_t appended;
     _Alignas(CACHE_LINE) _Atomic node_id ring[RING_SIZE];
 };
 
 /* The ring is relaxed throughout. An entry may be out of date, or name a node that has left, but
- * lru_touch() checks it under the lock. A hit that is written after its slot was drained is applied
+ * lru_touch() checks it under the lock. A hit that is written after its slot was read is applied
  * on the next lap of the ring, or lost. */
-static void lazy_lru_drain(struct lru *lru)
+static void lazy_lru_apply_hits(struct lru *lru)
 {
     assert(spinlock_is_held(&lru->base.lock));
     struct lazy_lru *lazy = (struct lazy_lru *)lru;
     uint32_t end = load_relaxed(&lazy->appended);
-    uint32_t start = end - MIN_OF(end - lazy->drained, (uint32_t)RING_SIZE);
+    uint32_t start = end - MIN_OF(end - lazy->applied, (uint32_t)RING_SIZE);
     struct list_node *nodes = lru->base.nodes;
     for (uint32_t at = start; at != end; at++) {
         node_id id = load_relaxed(&lazy->ring[at % RING_SIZE]);
@@ -46,7 +46,7 @@ static void lazy_lru_drain(struct lru *lru)
         lru_touch(lru, load_relaxed(&lazy->ring[at % RING_SIZE]));
         store_relaxed(&lazy->ring[at % RING_SIZE], NODE_NONE);
     }
-    lazy->drained = end;
+    lazy->applied = end;
 }
 
 static void lazy_lru_hit(struct policy *policy, node_id node)
@@ -57,8 +57,8 @@ static void lazy_lru_hit(struct policy *policy, node_id node)
     uint32_t at = atomic_fetch_add_explicit(&lazy->appended, 1, memory_order_relaxed);
     race_point();
     store_relaxed(&lazy->ring[at % RING_SIZE], node);
-    if (at % DRAIN_BATCH == DRAIN_BATCH - 1 && spinlock_try(&lazy->lru.base.lock)) {
-        lazy_lru_drain(&lazy->lru);
+    if (at % APPLY_BATCH == APPLY_BATCH - 1 && spinlock_try(&lazy->lru.base.lock)) {
+        lazy_lru_apply_hits(&lazy->lru);
         spinlock_unlock(&lazy->lru.base.lock);
     }
 }
@@ -69,7 +69,7 @@ static struct policy *lazy_lru_create(const struct policy_config *config)
     if (!lazy)
         return NULL;
     list_policy_init(&lazy->lru.base, config);
-    lazy->lru.drain = lazy_lru_drain;
+    lazy->lru.apply_hits = lazy_lru_apply_hits;
     return &lazy->lru.base.policy;
 }
 

@@ -41,8 +41,8 @@ static struct lru *lru_lock(struct policy *policy)
 {
     struct lru *lru = (struct lru *)policy;
     spinlock_lock(&lru->base.lock);
-    if (lru->drain)
-        lru->drain(lru);
+    if (lru->apply_hits)
+        lru->apply_hits(lru);
     return lru;
 }
 

@@ -6,8 +6,8 @@
  * SOSP 2023). Two things differ:
  *
  * - Hits that closely follow an insert usually come from the same burst of requests, and do not
- *   show that the key will be wanted later. So time in probation is counted in *epochs*, a node's
- *   `stamp` is the epoch of its insert, and its hits count only BURST_EPOCHS later.
+ *   show that the key will be wanted later. So time in probation is counted in *epochs*, a node
+ *   records the epoch of its insert, and its hits count only BURST_EPOCHS later.
  * - A miss on a key that a queue has only just evicted (a *near miss*) would have been a hit in a
  *   slightly longer queue. So that queue grows by a few items at the other's expense, much as in
  *   ARC (Megiddo and Modha, 2003).
@@ -29,7 +29,7 @@ enum segment {
     SEGMENTS
 };
 
-/* A node's stamp is IN_MAIN, or an odd number, the epoch in which it entered probation. A new node
+/* A node's epoch is IN_MAIN, or an odd number, the epoch in which it entered probation. A new node
  * that awaits commit() has any other even number: twice its key's fingerprint. */
 enum {
     IN_MAIN = 0,
@@ -123,9 +123,9 @@ static void nbq_adaptive_fit_ghosts(struct nbq_adaptive *self, size_t items)
     spinlock_unlock(&self->resizing);
 }
 
-static bool stamp_is_fingerprint(uint16_t stamp)
+static bool is_fingerprint(uint16_t epoch)
 {
-    return stamp != IN_MAIN && stamp % EPOCH_STEP == 0;
+    return epoch != IN_MAIN && epoch % EPOCH_STEP == 0;
 }
 
 static void nbq_adaptive_hit(struct policy *policy, node_id id)
@@ -135,8 +135,8 @@ static void nbq_adaptive_hit(struct policy *policy, node_id id)
     uint8_t count = load_relaxed(&node->mark.count);
     if (count >= self->nbq.ceiling)
         return;
-    uint16_t stamp = load_relaxed(&node->stamp), age = load_relaxed(&self->epoch) - stamp;
-    if (stamp == IN_MAIN || (age >= BURST_EPOCHS * EPOCH_STEP && !stamp_is_fingerprint(stamp)))
+    uint16_t epoch = load_relaxed(&node->epoch), age = load_relaxed(&self->epoch) - epoch;
+    if (epoch == IN_MAIN || (age >= BURST_EPOCHS * EPOCH_STEP && !is_fingerprint(epoch)))
         store_relaxed(&node->mark.count, count + 1);
 }
 
@@ -150,7 +150,7 @@ static bool nbq_adaptive_insert(struct policy *policy, node_id id, uint64_t hash
     struct ghost_key key = ghost_key(hash);
     for (size_t segment = 0; segment < SEGMENTS; segment++)
         __builtin_prefetch(ghost_bucket(&self->ghosts[segment], key));
-    store_relaxed(&self->nbq.nodes[id].stamp, key.fingerprint * EPOCH_STEP);
+    store_relaxed(&self->nbq.nodes[id].epoch, key.fingerprint * EPOCH_STEP);
     queue_set_note(&self->nbq.nodes[id], key.place);
     return true;
 }
@@ -160,10 +160,10 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
     struct nbq *nbq = (struct nbq *)policy;
     if (!nbq_hold(nbq, to, load_relaxed(&nbq->nodes[from].mark.count)))
         return false;
-    uint16_t stamp = load_relaxed(&nbq->nodes[from].stamp);
-    if (stamp_is_fingerprint(stamp))
-        stamp = load_relaxed(&((struct nbq_adaptive *)policy)->epoch);
-    store_relaxed(&nbq->nodes[to].stamp, stamp);
+    uint16_t epoch = load_relaxed(&nbq->nodes[from].epoch);
+    if (is_fingerprint(epoch))
+        epoch = load_relaxed(&((struct nbq_adaptive *)policy)->epoch);
+    store_relaxed(&nbq->nodes[to].epoch, epoch);
     return true;
 }
 
@@ -171,7 +171,7 @@ static bool nbq_adaptive_inherit(struct policy *policy, node_id to, node_id from
 static uint8_t nbq_adaptive_heat(const struct policy *policy, node_id id)
 {
     const struct queue_node *node = &((const struct nbq *)policy)->nodes[id];
-    return load_relaxed(&node->mark.count) + (load_relaxed(&node->stamp) == IN_MAIN);
+    return load_relaxed(&node->mark.count) + (load_relaxed(&node->epoch) == IN_MAIN);
 }
 
 static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uint64_t hash,
@@ -182,7 +182,7 @@ static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uin
     struct nbq *nbq = (struct nbq *)policy;
     if (!nbq_hold(nbq, id, (uint8_t)MIN_OF(heat - 1, nbq->ceiling)))
         return false;
-    store_relaxed(&nbq->nodes[id].stamp, IN_MAIN);
+    store_relaxed(&nbq->nodes[id].epoch, IN_MAIN);
     return true;
 }
 
@@ -191,17 +191,17 @@ static bool nbq_adaptive_insert_with_heat(struct policy *policy, node_id id, uin
 static enum segment nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_node *node,
                                        int64_t *gain)
 {
-    uint16_t stamp = load_relaxed(&node->stamp);
-    if (stamp_is_fingerprint(stamp)) {
-        struct ghost_key key = {queue_note(node), stamp / EPOCH_STEP};
+    uint16_t epoch = load_relaxed(&node->epoch);
+    if (is_fingerprint(epoch)) {
+        struct ghost_key key = {queue_note(node), epoch / EPOCH_STEP};
         enum ghost_age probation = ghost_take(&self->ghosts[PROBATION], key);
         enum ghost_age main = ghost_take(&self->ghosts[MAIN], key);
         *gain += (probation == GHOST_RECENT) - (main == GHOST_RECENT);
         bool returns = probation != GHOST_UNKNOWN || main == GHOST_RECENT;
-        stamp = returns ? IN_MAIN : load_relaxed(&self->epoch);
-        store_relaxed(&node->stamp, stamp);
+        epoch = returns ? IN_MAIN : load_relaxed(&self->epoch);
+        store_relaxed(&node->epoch, epoch);
     }
-    return stamp == IN_MAIN ? MAIN : PROBATION;
+    return epoch == IN_MAIN ? MAIN : PROBATION;
 }
 
 static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_t count)
@@ -256,7 +256,7 @@ static void nbq_adaptive_sweep_probation(struct nbq_adaptive *self, struct nbq_s
                 sweep->dropped++;
             } else if (sweep->found == sweep->wanted || !nbq_claim(sweep, nodes, batch[i])) {
                 store_relaxed(&node->mark.count, load_relaxed(&node->mark.count) > 1);
-                store_relaxed(&node->stamp, IN_MAIN);
+                store_relaxed(&node->epoch, IN_MAIN);
                 batch[promoted++] = batch[i];
             }
         }
@@ -294,7 +294,7 @@ static size_t nbq_adaptive_evict(struct policy *policy, node_id *victims, size_t
 static void nbq_adaptive_evicted(struct policy *policy, node_id id, uint64_t hash)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
-    enum segment segment = load_relaxed(&self->nbq.nodes[id].stamp) == IN_MAIN ? MAIN : PROBATION;
+    enum segment segment = load_relaxed(&self->nbq.nodes[id].epoch) == IN_MAIN ? MAIN : PROBATION;
     ghost_add(&self->ghosts[segment], ghost_key(hash));
 }
 

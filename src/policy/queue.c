@@ -40,10 +40,10 @@
  * owner of a popped node may zero it.
  *
  * 4. The only node could never be popped, since a pop must leave the head a successor to name.
- * Michael and Scott keep the popped node in the queue as a dummy and copy the data out of its
- * successor. We cannot, because the node is what the caller wants. Instead a pop first appends the
- * *stub*, a link inside struct queue, and later pops skip it. An empty queue holds the stub alone.
- * queue_append_stub() explains how threads share it.
+ * Michael and Scott keep the popped node in the queue as their dummy and copy the data out of its
+ * successor. We cannot, because the node is what the caller wants. Instead a pop first appends a
+ * fixed *dummy*, a link inside struct queue, and later pops skip it. An empty queue holds the dummy
+ * alone. queue_append_dummy() explains how threads share it.
  *
  * The arguments in 1 and 3 assume that a position does not come twice. For 1 to fail, a thread must
  * sleep through an exact multiple of 2^32 pushed nodes, and wake when the same node is first again.
@@ -60,13 +60,13 @@
 #include "base/race.h"
 
 enum {
-    STUB = 1,
+    DUMMY = 1,
     HINTS_FROM_LENGTH = 1024, /* a shorter queue stays in the processor's cache */
 };
 
 _Static_assert(sizeof(struct queue_node) == 12, "a node is paid for with every item");
 
-/* A *place* is an id and a position. The head, the tail and the stub's link are places. */
+/* A *place* is an id and a position. The head, the tail and the dummy's link are places. */
 static uint64_t place_make(node_id id, uint32_t position)
 {
     return (uint64_t)position << 32 | id;
@@ -108,21 +108,21 @@ static bool place_cas(_Atomic uint64_t *place, uint64_t expected, uint64_t desir
 /* Ordered as place_read(). */
 static uint32_t link_read(const struct queue *queue, node_id id)
 {
-    if (unlikely(id == STUB))
-        return place_id(place_read(&queue->stub_link));
+    if (unlikely(id == DUMMY))
+        return place_id(place_read(&queue->dummy_link));
     race_point();
     return atomic_load_explicit(&queue->nodes[id].link, memory_order_acquire);
 }
 
 /* Gives the node at `tail` a successor, if it is still the last. Ordered as place_cas().
  *
- * The stub's link keeps its position beside its successor, because queue_append_stub() relies on
+ * The dummy's link keeps its position beside its successor, because queue_append_dummy() relies on
  * its never having the same value twice. */
-static bool link_cas(struct queue *queue, uint64_t tail, node_id successor)
+static bool queue_link_successor(struct queue *queue, uint64_t tail, node_id successor)
 {
     uint32_t position = place_position(tail), end = link_end(position);
-    if (unlikely(place_id(tail) == STUB))
-        return place_cas(&queue->stub_link, place_make(end, position),
+    if (unlikely(place_id(tail) == DUMMY))
+        return place_cas(&queue->dummy_link, place_make(end, position),
                          place_make(successor, position));
     race_point();
     return atomic_compare_exchange_strong_explicit(&queue->nodes[place_id(tail)].link, &end,
@@ -136,9 +136,9 @@ void queue_init(struct queue *queue, struct queue_node *nodes, unsigned serial, 
     uint32_t position = serial * 0x9e3779b9U;
     queue->nodes = nodes;
     queue->hints = hints;
-    atomic_init(&queue->head, place_make(STUB, position));
-    atomic_init(&queue->tail, place_make(STUB, position));
-    atomic_init(&queue->stub_link, place_make(link_end(position), position));
+    atomic_init(&queue->head, place_make(DUMMY, position));
+    atomic_init(&queue->tail, place_make(DUMMY, position));
+    atomic_init(&queue->dummy_link, place_make(link_end(position), position));
     atomic_init(&queue->highest, NODE_NONE);
     for (size_t i = 0; i < QUEUE_HINT_DISTANCE; i++)
         atomic_init(&queue->recent[i], NODE_NONE);
@@ -161,7 +161,7 @@ static bool queue_check_tail(struct queue *queue, uint64_t tail)
 /* Appends a chain to the node that `tail` names. Returns false if that is no longer the last. */
 static bool queue_append(struct queue *queue, uint64_t tail, const node_id *ids, size_t count)
 {
-    if (!link_cas(queue, tail, ids[0]))
+    if (!queue_link_successor(queue, tail, ids[0]))
         return false;
     /* This fails only if another thread has begun to move the tail along the chain for us. */
     place_cas(&queue->tail, tail,
@@ -170,7 +170,7 @@ static bool queue_append(struct queue *queue, uint64_t tail, const node_id *ids,
 }
 
 /* Walking a list takes one cache miss after another, so nodes name one further on, for a pop to
- * fetch early. A stamp has room for half an id. The nodes at an even position and the next hold,
+ * fetch early. A node has room for half an id. The nodes at an even position and the next hold,
  * between them, the id of the node QUEUE_HINT_DISTANCE after the first.
  *
  * This writes the hints that name a chain whose first node has entered at `position`. Pushes that
@@ -184,8 +184,8 @@ static void queue_write_hints(struct queue *queue, uint32_t position, const node
     for (size_t i = 0; i < count; i++, position++) {
         size_t at = position % QUEUE_HINT_DISTANCE;
         if (is_long && at % 2 == 0) {
-            store_relaxed(&nodes[load_relaxed(&recent[at])].stamp, (uint16_t)(ids[i] >> 16));
-            store_relaxed(&nodes[load_relaxed(&recent[at + 1])].stamp, (uint16_t)ids[i]);
+            store_relaxed(&nodes[load_relaxed(&recent[at])].hint, (uint16_t)(ids[i] >> 16));
+            store_relaxed(&nodes[load_relaxed(&recent[at + 1])].hint, (uint16_t)ids[i]);
         }
         store_relaxed(&recent[at], ids[i]);
     }
@@ -228,24 +228,24 @@ void queue_push(struct queue *queue, const node_id *ids, size_t count)
     }
 }
 
-/* Tries to append the stub to the only node, which both head and tail named as `only`.
+/* Tries to append the dummy to the only node, which both head and tail named as `only`.
  *
- * The stub's link must first be set to END(its new position). No thread may reserve the stub for
+ * The dummy's link must first be set to END(its new position). No thread may reserve the dummy for
  * that, or its sleep would block all pops. So several may set the link at once, and the danger is a
- * late one: by the time that it writes END, another has appended the stub and nodes have been
+ * late one: by the time that it writes END, another has appended the dummy and nodes have been
  * pushed behind it, which would be cut off.
  *
  * Hence the three steps. Read the link; check that the node is still the last, which shows that the
- * stub was not in the queue when the link was read; and set the link by a CAS from what was read.
- * If the stub has gained a successor since, its link has changed, and it never returns to an old
+ * dummy was not in the queue when the link was read; and set the link by a CAS from what was read.
+ * If the dummy has gained a successor since, its link has changed, and it never returns to an old
  * value because its position only rises. So the late CAS fails. */
-static void queue_append_stub(struct queue *queue, uint64_t only)
+static void queue_append_dummy(struct queue *queue, uint64_t only)
 {
-    uint64_t old = place_read(&queue->stub_link);
+    uint64_t old = place_read(&queue->dummy_link);
     uint32_t position = place_position(only) + 1;
     if (queue_check_tail(queue, only) &&
-        place_cas(&queue->stub_link, old, place_make(link_end(position), position)))
-        queue_append(queue, only, &(node_id){STUB}, 1);
+        place_cas(&queue->dummy_link, old, place_make(link_end(position), position)))
+        queue_append(queue, only, &(node_id){DUMMY}, 1);
 }
 
 size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t mark, size_t wanted)
@@ -258,8 +258,8 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
         uint64_t head = place_read(&queue->head);
         uint64_t tail = place_read(&queue->tail);
         if (head == tail) {
-            if (place_id(head) != STUB)
-                queue_append_stub(queue, head);
+            if (place_id(head) != DUMMY)
+                queue_append_dummy(queue, head);
             else if (queue_check_tail(queue, tail))
                 return 0;
             continue;
@@ -275,20 +275,20 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
         for (; position != place_position(tail) && count < most && marked < wanted; position++) {
             race_point();
             if (likely(id >= NODE_FIRST && id <= highest)) {
-                hint = hint << 16 | load_relaxed(&nodes[id].stamp);
+                hint = hint << 16 | load_relaxed(&nodes[id].hint);
                 if (hints && position % 2)
                     queue_follow_hint(nodes, highest, hint);
                 marked += load_relaxed(&nodes[id].mark.both) == mark;
                 ids[count++] = id;
                 id = load_relaxed(&nodes[id].link);
-            } else if (id == STUB) {
-                id = place_id(load_relaxed(&queue->stub_link));
+            } else if (id == DUMMY) {
+                id = place_id(load_relaxed(&queue->dummy_link));
             } else {
                 break;
             }
         }
         prefetch_for_write(&nodes[MIN_OF(id, highest)].link);
-        /* A walk that passed nothing but the stub has removed it, and starts again. */
+        /* A walk that passed nothing but the dummy has removed it, and starts again. */
         if (place_cas(&queue->head, head, place_make(id, position)) && count > 0)
             return count;
     }
@@ -303,5 +303,5 @@ size_t queue_length(const struct queue *queue)
 {
     uint64_t head = place_read(&queue->head);
     uint64_t tail = place_read(&queue->tail);
-    return (size_t)(place_position(tail) - place_position(head)) + (place_id(head) != STUB);
+    return (size_t)(place_position(tail) - place_position(head)) + (place_id(head) != DUMMY);
 }

@@ -5,7 +5,7 @@
  *
  * Each WITHOUT_ macro takes out one guard, and t/model/run requires that the model then fails.
  *
- * A node's link has a tag, its position, only while it is END. The stub's always has one.
+ * A node's link has a tag, its position, only while it is END. The dummy's always has one.
  *
  * Left out: weak memory, positions that wrap, a second queue on the same nodes, marks, hints. */
 
@@ -19,7 +19,7 @@
 #define NODES 2
 #endif
 
-#define STUB 1
+#define DUMMY 1
 #define END 2
 #define NODE_FIRST 3
 #define BATCH 2
@@ -45,13 +45,13 @@
 #else
 #define same_link same
 #endif
-#ifdef WITHOUT_STUB_SWAP
-#define same_stub(one, other) true
+#ifdef WITHOUT_DUMMY_SWAP
+#define same_dummy(one, other) true
 #else
-#define same_stub same
+#define same_dummy same
 #endif
 
-byte queue_head = link_make(STUB, 0), queue_tail = link_make(STUB, 0);
+byte queue_head = link_make(DUMMY, 0), queue_tail = link_make(DUMMY, 0);
 byte links[NODE_FIRST + NODES];
 
 byte fifo[NODES], length; /* the abstract queue */
@@ -84,7 +84,7 @@ inline queue_append(first, last, added)
         ok = same_link(links[link_id(tail)], link_make(END, link_tag(tail)));
         if
         :: ok ->
-            links[link_id(tail)] = link_make(first, (link_id(tail) == STUB -> link_tag(tail) : 0));
+            links[link_id(tail)] = link_make(first, (link_id(tail) == DUMMY -> link_tag(tail) : 0));
             for (i : 0 .. count - 1) {
                 fifo[length] = ids[i];
                 length++
@@ -121,19 +121,19 @@ inline queue_push()
     od
 }
 
-inline queue_append_stub()
+inline queue_append_dummy()
 {
-    old = links[STUB];
+    old = links[DUMMY];
     queue_check_tail(false);
     if
     :: ok ->
         d_step {
-            ok = same_stub(links[STUB], old);
-            links[STUB] = (ok -> link_make(END, link_tag(tail) + 1) : links[STUB]);
+            ok = same_dummy(links[DUMMY], old);
+            links[DUMMY] = (ok -> link_make(END, link_tag(tail) + 1) : links[DUMMY]);
             old = 0
         }
         if
-        :: ok -> queue_append(STUB, STUB, 1)
+        :: ok -> queue_append(DUMMY, DUMMY, 1)
         :: else
         fi
     :: else -> old = 0
@@ -169,8 +169,8 @@ inline queue_pop()
     ::  head = queue_head;
         tail = queue_tail;
         if
-        :: head == tail && link_id(head) != STUB -> head = 0; queue_append_stub()
-        :: head == tail && link_id(head) == STUB ->
+        :: head == tail && link_id(head) != DUMMY -> head = 0; queue_append_dummy()
+        :: head == tail && link_id(head) == DUMMY ->
             queue_check_tail(true);
             if
             :: ok -> break
@@ -180,9 +180,9 @@ inline queue_pop()
             d_step { id = link_id(head); position = link_tag(head) }
             do
             :: d_step {
-                position != link_tag(tail) && count < most && (id >= NODE_FIRST || id == STUB) ->
+                position != link_tag(tail) && count < most && (id >= NODE_FIRST || id == DUMMY) ->
                 if
-                :: id != STUB -> ids[count] = id; count++
+                :: id != DUMMY -> ids[count] = id; count++
                 :: else
                 fi;
                 id = link_id(links[id]);
@@ -205,11 +205,11 @@ inline check_at_rest()
     assert(length == NODES);
     id = link_id(queue_head);
     for (i : 0 .. NODES - 1) {
-        id = (id == STUB -> link_id(links[STUB]) : id);
+        id = (id == DUMMY -> link_id(links[DUMMY]) : id);
         assert(id == fifo[i]);
         id = link_id(links[id])
     }
-    assert(id == END || (id == STUB && link_id(links[STUB]) == END))
+    assert(id == END || (id == DUMMY && link_id(links[DUMMY]) == END))
 }
 
 proctype thread()
@@ -257,7 +257,7 @@ init
             links[NODE_FIRST + n] = link_make(NODE_FIRST + n + 1, 0)
         }
         length = NODES;
-        links[STUB] = link_make(NODE_FIRST, 0);
+        links[DUMMY] = link_make(NODE_FIRST, 0);
         links[NODE_FIRST + NODES - 1] = link_make(END, NODES);
         queue_tail = link_make(NODE_FIRST + NODES - 1, NODES);
         for (n : 1 .. THREADS) {

@@ -45,7 +45,7 @@ static void pass_nodes_on(unsigned thread, uint64_t *random)
     size_t count = take(random_below(random, QUEUES), ids, 1 + random_below(random, BATCH));
     unsigned queue = random_below(random, QUEUES);
     for (size_t i = 0; i < count; i++) {
-        /* A slow pop may take a note for an id: of no node, the stub, a node, or beyond them. */
+        /* A slow pop may take a note for an id: of no node, the dummy, a node, or beyond them. */
         const uint32_t notes[] = {NODE_NONE, 1, NODE_FIRST, COUNT_OF(nodes), NODE_LAST};
         if (random_below(random, 2))
             queue_set_note(&nodes[ids[i]], notes[random_below(random, COUNT_OF(notes))]);

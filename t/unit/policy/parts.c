@@ -32,7 +32,7 @@ START_TEST(queue_keeps_order_in_batches_of_any_size)
 
         size_t most = 1 + random_below(&random, NODES);
         count = queue_pop(&queue, ids, most);
-        /* The last node needs the stub behind it, so it comes in a pop of its own. */
+        /* The last node needs the dummy behind it, so it comes in a pop of its own. */
         size_t length = pushed - popped;
         require(count == MIN_OF(most, length > 1 ? length - 1 : length));
         for (size_t i = 0; i < count; i++) {
