@@ -239,8 +239,14 @@ static bool follow_request(struct batch_entry *entry, size_t consumed)
                                                                           : READING_REQUEST);
     if (unlikely(connection->upload) && consumed)
         upload_end(connection);
-    return likely(wanted <= INPUT_BUFFER_BYTES) || connection->upload ||
-           upload_begin(connection, &entry->view, consumed);
+    if (likely(wanted <= INPUT_BUFFER_BYTES) || connection->upload)
+        return true;
+    /* A binary header gives the value's length before the key has arrived. */
+    size_t head = connection->client->parser.awaited.offset;
+    if (entry->view.length - consumed >= head)
+        return upload_begin(connection, &entry->view, consumed);
+    connection->input.wanted = head;
+    return true;
 }
 
 /* Takes the job's response, and keeps the input that the job did not consume. */

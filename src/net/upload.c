@@ -76,6 +76,7 @@ bool upload_begin(struct connection *connection, struct input_view *view, size_t
 {
     assert(!connection->upload && connection->input.wanted > view->length - start);
     struct awaited_value awaited = connection->client->parser.awaited;
+    assert(view->length - start >= awaited.offset);
     struct upload *upload = connection->upload = malloc(sizeof *upload);
     if (!upload)
         return false;
