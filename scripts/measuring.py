@@ -8,6 +8,7 @@ import re
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -89,6 +90,16 @@ def serving(command: Sequence[object], core: int | None = None) -> Iterator[Serv
             yield Server(pathlib.Path(str(command[0])).name, process.pid, port)
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def tls_flags() -> Iterator[list[str]]:
+    """Gives a server's flags for a self-signed certificate."""
+    with tempfile.NamedTemporaryFile() as pem:
+        subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
+                        "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=localhost", "-keyout",
+                        pem.name, "-out", pem.name], check=True, capture_output=True)
+        yield ["-Z", "-o", f"ssl_chain_cert={pem.name},ssl_key={pem.name}"]
 
 
 def record(name: str, measured: Iterable[Row], path: pathlib.Path) -> None:
