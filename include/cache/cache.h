@@ -76,6 +76,8 @@ cache_time cache_now(const struct cache *cache);
 /* Drops every item stored before `when`, once that time has come; at once if it has (CACHE_PAST).
  * Replaces a flush that is still waiting. */
 void cache_flush(struct cache *cache, cache_time when);
+/* Has upkeep search for expired items now, even if it has used up its share of time. */
+void cache_crawl(struct cache *cache);
 
 /* Returns false if the limit is under CACHE_LIMIT_MIN or twice max_value, or beyond the address
  * space reserved, which is enough for all of the machine's memory. Upkeep gives the excess back. */

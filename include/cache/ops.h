@@ -137,6 +137,15 @@ struct cache_fetch {
 enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
                               const struct cache_fetch *fetch, struct cache_read *read);
 
+enum cache_miss {
+    CACHE_MISS_ABSENT,
+    CACHE_MISS_EXPIRED,
+    CACHE_MISS_FLUSHED,
+};
+
+/* Why the session's latest read, which was of this key, missed. It answers only once. */
+enum cache_miss cache_take_miss(struct cache_session *session, const struct cache_key *key);
+
 /* Lists up to `most` pieces from the pin's position on, without moving it; returns their number. */
 size_t cache_pin_pieces(const struct cache_session *session, const struct cache_pin *pin,
                         struct iovec *pieces, size_t most);

@@ -6,6 +6,7 @@
 
 enum dump_format {
     DUMP_METADATA, /* lru_crawler metadump */
+    DUMP_GETS,     /* lru_crawler mgdump */
     DUMP_KEYS,     /* stats cachedump */
     DUMP_SIZES,    /* stats sizes */
 };

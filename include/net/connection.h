@@ -5,6 +5,7 @@
 #include "net/response.h"
 #include "net/tls_connection.h"
 #include "net/worker.h"
+#include "observe/watch.h"
 
 enum connection_state {
     CONNECTION_READING,   /* waits for input */
@@ -38,6 +39,8 @@ struct connection {
     _Atomic enum connection_state state;
     _Atomic enum connection_reading reading;
     enum job_next next; /* what to do once the output has been sent */
+    /* What watchers are told if it is closed in good order. */
+    enum watch_connection_event ending;
 
     /* While WAITING. */
     enum wait_reason wait_reason;

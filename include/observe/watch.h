@@ -13,6 +13,15 @@ enum watch_kind {
     WATCH_FETCHES = 1,
     WATCH_MUTATIONS = 2,
     WATCH_EVICTIONS = 4,
+    WATCH_DELETIONS = 8,
+    WATCH_CONNECTIONS = 16,
+};
+
+enum watch_connection_event {
+    WATCH_OPENED,
+    WATCH_CLOSED,
+    WATCH_CLOSED_ON_ERROR,
+    WATCH_CLOSED_IDLE,
 };
 
 struct watch;
@@ -21,11 +30,20 @@ struct watch;
  * relaxed load; ask once for a batch. */
 unsigned watch_kinds(const struct watch *watch);
 
-/* `item` is NULL for a miss. `connection` is the id that the line shows as cfd. */
+/* `connection` is the id that the line shows as cfd. */
 void watch_log_fetch(struct watch *watch, int connection, const struct cache_key *key,
                      const struct cache_item *item);
+void watch_log_miss(struct watch *watch, int connection, const struct cache_key *key,
+                    enum cache_miss cause);
 void watch_log_store(struct watch *watch, int connection, const struct cache_key *key,
-                     const struct cache_store *store, enum cache_result result);
+                     const struct cache_store *store, enum cache_result result, unsigned class_id);
+/* `meta`: the command was md. */
+void watch_log_deletion(struct watch *watch, const struct cache_key *key,
+                        const struct cache_item *item, bool meta);
+/* `host` is the client's numeric address, or NULL on a UNIX socket. */
+void watch_log_connection(struct watch *watch, int connection, enum watch_connection_event what,
+                          const char *host, uint16_t port);
+void watch_log_tls_error(struct watch *watch, int connection, const char *message);
 /* Fits cache_config.on_eviction. */
 void watch_log_eviction(void *watch, const char *key, size_t key_length,
                         const struct cache_item *item);

@@ -1,4 +1,4 @@
-/* The keys of the meta flag b. Private to src/protocol. */
+/* The keys of the meta flag b. */
 #pragma once
 
 #include <stddef.h>

@@ -125,6 +125,12 @@ void cache_flush(struct cache *cache, cache_time when)
     timeline_flush(&cache->table.time, when);
 }
 
+void cache_crawl(struct cache *cache)
+{
+    crawler_request_pass(&cache->crawler);
+    wakeup_signal(&cache->upkeep_wakeup);
+}
+
 bool cache_set_limit(struct cache *cache, uint64_t limit)
 {
     if (!cache_limit_is_valid(limit, cache->max_value) || !table_set_limit(&cache->table, limit))

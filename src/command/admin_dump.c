@@ -9,6 +9,8 @@ enum {
     MEMCACHED_CLASSES = 64
 };
 
+#define BAD_CLASS "BADCLASS invalid class id"
+
 struct dump_stream {
     struct admin_stream stream;
     struct dump dump;
@@ -22,7 +24,7 @@ static enum admin_next advance(struct admin_stream *stream, struct cache_session
         return ADMIN_MORE;
     if (dump->format == DUMP_SIZES)
         dump_report_sizes(dump, &(struct report){.emit = report_emit_line, .context = reply});
-    buffer_append_text(reply, "END\r\n");
+    buffer_append_text(reply, dump->format == DUMP_GETS ? "EN\r\n" : "END\r\n");
     return ADMIN_DONE;
 }
 
@@ -81,7 +83,10 @@ enum admin_next admin_dump_keys(struct admin_call *call)
 
 static bool choose_classes(struct word list, bool *classes)
 {
-    memset(classes, false, CACHE_CLASSES_MAX);
+    bool all = admin_word_is(list, "all") || admin_word_is(list, "hash");
+    memset(classes, all, CACHE_CLASSES_MAX);
+    if (all)
+        return true;
     for (const char *at = list.bytes, *end = at + list.length; at < end;) {
         const char *comma = memchr(at, ',', (size_t)(end - at));
         struct word entry = {at, (size_t)((comma ? comma : end) - at)};
@@ -94,17 +99,38 @@ static bool choose_classes(struct word list, bool *classes)
     return true;
 }
 
-enum admin_next admin_dump_metadata(struct admin_call *call)
+static enum admin_next dump_classes(struct admin_call *call, enum dump_format format,
+                                    const char *refusal)
 {
     if (call->count != 3)
         return admin_answer(call, "ERROR");
     if (call->admin->settings->dump_disabled)
-        return admin_answer(call, "ERROR metadump not allowed");
+        return admin_answer(call, refusal);
     struct dump dump;
-    dump_init(&dump, call->admin, DUMP_METADATA);
-    struct word list = call->words[2];
-    if (!admin_word_is(list, "all") && !admin_word_is(list, "hash") &&
-        !choose_classes(list, dump.classes))
-        return admin_answer(call, "BADCLASS invalid class id");
+    dump_init(&dump, call->admin, format);
+    if (!choose_classes(call->words[2], dump.classes))
+        return admin_answer(call, BAD_CLASS);
     return start_stream(call, &dump);
+}
+
+enum admin_next admin_dump_metadata(struct admin_call *call)
+{
+    return dump_classes(call, DUMP_METADATA, "ERROR metadump not allowed");
+}
+
+enum admin_next admin_dump_gets(struct admin_call *call)
+{
+    return dump_classes(call, DUMP_GETS, "ERROR key dump not allowed");
+}
+
+/* A pass goes by pages and not by classes, so it covers the classes that were not named too. */
+enum admin_next admin_dump_crawl(struct admin_call *call)
+{
+    bool classes[CACHE_CLASSES_MAX];
+    if (call->count != 3)
+        return admin_answer(call, "ERROR");
+    if (!choose_classes(call->words[2], classes))
+        return admin_answer(call, BAD_CLASS);
+    cache_crawl(call->admin->cache);
+    return admin_answer(call, "OK");
 }

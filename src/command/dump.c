@@ -6,6 +6,7 @@
 #include "base/number.h"
 #include "cache/inspect.h"
 #include "observe/escape.h"
+#include "protocol/base64.h"
 
 enum {
     PART_BYTES = 32 << 10,
@@ -41,6 +42,21 @@ static uint64_t bound_of(unsigned bucket)
     return UINT64_C(1) << (bucket - DUMP_FINE_BUCKETS + DUMP_FINE_BITS);
 }
 
+/* A key from the binary protocol has no mark, but may hold bytes that would end its word. */
+static void append_get(struct buffer *lines, const char *key, size_t length,
+                       const struct cache_item *item)
+{
+    bool encode = item->marks & CACHE_MARK_BINARY_KEY;
+    for (size_t at = 0; at < length; at++)
+        encode |= key[at] == ' ' || key[at] == '\r' || key[at] == '\n' || !key[at];
+    char encoded[(CACHE_KEY_MAX + 2) / 3 * 4];
+    if (encode)
+        length = (size_t)(base64_encode(encoded, key, length) - encoded);
+    buffer_append_text(lines, "mg ");
+    buffer_append(lines, encode ? encoded : key, length);
+    buffer_append_text(lines, encode ? " b\r\n" : "\r\n");
+}
+
 static void visit_item(void *context, const char *key, size_t key_length,
                        const struct cache_item *item)
 {
@@ -57,10 +73,14 @@ static void visit_item(void *context, const char *key, size_t key_length,
         buffer_append_text(part->lines, "key=");
         escape_uri(part->lines, key, key_length);
         buffer_printf(part->lines,
-                      " exp=%" PRId64 " la=%" PRId64 " cas=%" PRIu64 " fetch=%s cls=%u size=%u\n",
+                      " exp=%" PRId64 " la=%" PRId64 " cas=%" PRIu64
+                      " fetch=%s cls=%u size=%u flags=%u\n",
                       expires ? expires : -1, part->unix_now - item->idle_seconds,
                       part->with_cas ? item->cas : 0, item->fetched ? "yes" : "no", item->class_id,
-                      item->size);
+                      item->size, item->flags);
+        break;
+    case DUMP_GETS:
+        append_get(part->lines, key, key_length, item);
         break;
     case DUMP_KEYS:
         buffer_append_text(part->lines, "ITEM ");

@@ -98,7 +98,7 @@ void mutation_store(struct execution *execution, const struct operation *op)
                             .cas = stored.cas};
     if (unlikely(execution->watched & WATCH_MUTATIONS))
         watch_log_store(execution->config.watch, execution->job->client->id, op->key, &store,
-                        outcome);
+                        outcome, stored.class_id);
     /* If only the joined value of an append or prepend is too large, memcached says NOT_STORED. */
     result.status = unlikely(outcome == CACHE_TOO_LARGE) && store.value ? STATUS_NOT_STORED
                                                                         : status_of(outcome);
@@ -139,9 +139,16 @@ void mutation_delete(struct execution *execution, const struct operation *op)
     }
     if (how.touch)
         how.expires = expiry_from_exptime(execution, request->exptime);
+    struct cache_item old = {0};
+    bool watched = unlikely(execution->watched & WATCH_DELETIONS) && !how.invalidate;
+    if (watched)
+        execution_peek(execution, op->key, &old);
     enum cache_result outcome = request->options & OPTION_KEEP_EMPTY
                                     ? empty_item(execution, op, &how)
                                     : cache_delete(execution->session, op->key, &how);
+    if (watched && outcome == CACHE_OK)
+        watch_log_deletion(execution->config.watch, op->key, &old,
+                           request->dialect == DIALECT_META);
     execution_answer(execution, request, status_of(outcome));
 }
 

@@ -34,11 +34,23 @@ static struct result describe_with_usage(const struct execution *execution,
     return result;
 }
 
+static __attribute__((noinline)) void watch_fetch(const struct execution *execution,
+                                                  const struct operation *op,
+                                                  const struct cache_item *item)
+{
+    struct watch *watch = execution->config.watch;
+    int connection = execution->job->client->id;
+    if (item)
+        watch_log_fetch(watch, connection, op->key, item);
+    else
+        watch_log_miss(watch, connection, op->key, cache_take_miss(execution->session, op->key));
+}
+
 static ALWAYS_INLINE void log_fetch(const struct execution *execution, const struct operation *op,
                                     const struct cache_item *item)
 {
     if (unlikely(execution->watched & WATCH_FETCHES))
-        watch_log_fetch(execution->config.watch, execution->job->client->id, op->key, item);
+        watch_fetch(execution, op, item);
 }
 
 static void add_pinned_value(struct execution *execution, const char *at,

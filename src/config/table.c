@@ -93,7 +93,7 @@ const struct option_row option_flags[] = {
     {'F', "disable-flush-all", NULL, &option_switch, AT(settings.flush_disabled), "flush_enabled",
      "refuse flush_all", YES_NO},
     {'X', "disable-dumping", NULL, &option_switch, AT(settings.dump_disabled), "dump_enabled",
-     "refuse stats cachedump and lru_crawler metadump", YES_NO},
+     "refuse the commands that list keys", YES_NO},
     {'W', "disable-watch", NULL, &option_switch, AT(settings.watch_disabled), "watch_enabled",
      "refuse watch", YES_NO},
     {'A', "enable-shutdown", NULL, &option_switch, AT(settings.shutdown_enabled),

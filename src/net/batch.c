@@ -53,7 +53,12 @@ struct batch {
 static void note_tls_failure(struct worker *worker, struct connection *connection)
 {
     worker_count(worker, STAT_SSL_HANDSHAKE_ERRORS, !connection->tls->established);
-    log_line(LOG_VERBOSE, "connection %d closed: TLS: %s", connection->socket, tls_take_error());
+    worker_count(worker, STAT_SSL_PROTO_ERRORS, connection->tls->established);
+    const char *error = tls_take_error();
+    log_line(LOG_VERBOSE, "connection %d closed: TLS: %s", connection->socket, error);
+    if (watch_kinds(worker->workers->executor.watch) & WATCH_CONNECTIONS)
+        watch_log_tls_error(worker->workers->executor.watch, connection->socket, error);
+    connection->ending = WATCH_CLOSED_ON_ERROR;
     connection->next = JOB_CLOSE;
 }
 

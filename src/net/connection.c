@@ -8,6 +8,7 @@
 
 #include "base/log.h"
 #include "net/socket.h"
+#include "net/socket_report.h"
 #include "net/upload.h"
 
 struct connection *connection_create(const struct workers *workers, int socket, bool use_tls)
@@ -17,6 +18,7 @@ struct connection *connection_create(const struct workers *workers, int socket, 
     if (!connection)
         return NULL;
     connection->socket = socket;
+    connection->ending = WATCH_CLOSED;
     connection->opened_at = clock_elapsed(workers->clock);
     atomic_init(&connection->active_at, connection->opened_at);
     connection->client = client_create(workers->settings, workers->executor.credentials, socket);
@@ -214,6 +216,8 @@ void connection_close(struct connection *connection, const char *reason)
     struct worker *worker = connection->worker;
     if (reason)
         log_line(LOG_VERBOSE, "connection %d closed: %s", connection->socket, reason);
+    socket_report_event(worker->workers->executor.watch, connection->socket,
+                        reason ? WATCH_CLOSED_ON_ERROR : connection->ending);
     connection_detach(connection);
     set_state(connection, CONNECTION_LINGERING); /* so that it no longer counts as waiting */
     if (connection->unsent || connection->input.bytes || connection->tls)

@@ -145,6 +145,7 @@ static bool check_idleness(struct worker *worker, struct connection *connection)
         (follow_delivery(connection) && load_relaxed(&connection->active_at) == worker->now))
         return false;
     worker_count(worker, STAT_IDLE_KICKS, 1);
+    connection->ending = WATCH_CLOSED_IDLE;
     log_line(LOG_VERBOSE, "connection %d closed: idle for too long", connection->socket);
     connection_finish(connection);
     return true;

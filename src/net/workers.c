@@ -92,6 +92,7 @@ void workers_adopt(struct workers *workers, int socket, bool use_tls)
     setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
     thread_stats_add(&workers->counters, STAT_TOTAL_CONNECTIONS, 1);
     atomic_fetch_add(&workers->connection_count, 1);
+    socket_report_event(workers->executor.watch, socket, WATCH_OPENED);
     connection_hand_over(connection, balance_choose(workers));
 }
 

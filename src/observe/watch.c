@@ -10,26 +10,11 @@
 #include <time.h>
 
 #include "base/spinlock.h"
-#include "observe/escape.h"
+#include "observe/watch_event.h"
 
 enum {
-    KINDS = 3,
+    KINDS = 5,
     EVENTS_A_READ = 256,
-};
-
-struct event {
-    struct timespec time;
-    int connection;
-    int32_t ttl;
-    uint32_t size;
-    uint32_t idle_seconds;
-    uint8_t kind;   /* the number of its bit in enum watch_kind */
-    uint8_t result; /* enum cache_result */
-    uint8_t mode;   /* into store_commands */
-    uint8_t class_id;
-    bool fetched;
-    uint8_t key_length;
-    char key[CACHE_KEY_MAX];
 };
 
 /* A place in the sequence of all events. */
@@ -43,7 +28,7 @@ struct watch {
         CACHE_LINE) _Atomic unsigned kinds; /* has a cache line to itself: every batch reads it */
 
     _Alignas(CACHE_LINE) struct spinlock lock; /* guards these three */
-    struct event *ring;
+    struct watch_event *ring;
     struct position oldest, next;
 
     pthread_mutex_t watchers_lock; /* guards these two, and allocating and freeing the ring */
@@ -58,22 +43,6 @@ struct watcher {
     struct watch *watch;
     unsigned kinds;
     struct position position;
-};
-
-enum {
-    COMMAND_CAS = CACHE_PREPEND + 1
-};
-
-static const char *const store_commands[] = {
-    [CACHE_SET] = "set",       [CACHE_ADD] = "add",         [CACHE_REPLACE] = "replace",
-    [CACHE_APPEND] = "append", [CACHE_PREPEND] = "prepend", [COMMAND_CAS] = "cas",
-};
-
-static const char *const store_results[] = {
-    [CACHE_OK] = "stored",           [CACHE_NOT_FOUND] = "not_found",
-    [CACHE_EXISTS] = "exists",       [CACHE_NOT_STORED] = "not_stored",
-    [CACHE_NOT_NUMBER] = "error",    [CACHE_TOO_LARGE] = "too_large",
-    [CACHE_NO_MEMORY] = "no_memory",
 };
 
 struct watch *watch_create(void)
@@ -100,13 +69,13 @@ unsigned watch_kinds(const struct watch *watch)
     return load_relaxed(&watch->kinds);
 }
 
-static void advance(struct position *position, const struct event *event)
+static void advance(struct position *position, const struct watch_event *event)
 {
     position->events++;
     position->of_kind[event->kind]++;
 }
 
-static void log_event(struct watch *watch, enum watch_kind kind, struct event *event,
+static void log_event(struct watch *watch, enum watch_kind kind, struct watch_event *event,
                       const char *key, size_t key_length)
 {
     event->kind = (uint8_t)__builtin_ctz(kind);
@@ -116,7 +85,7 @@ static void log_event(struct watch *watch, enum watch_kind kind, struct event *e
 
     spinlock_lock(&watch->lock);
     if (watch->ring) {
-        struct event *slot = &watch->ring[watch->next.events % WATCH_RING_EVENTS];
+        struct watch_event *slot = &watch->ring[watch->next.events % WATCH_RING_EVENTS];
         if (watch->next.events - watch->oldest.events == WATCH_RING_EVENTS)
             advance(&watch->oldest, slot);
         *slot = *event;
@@ -134,21 +103,29 @@ static int32_t seconds_left(const struct watch *watch, cache_time expires, int32
 void watch_log_fetch(struct watch *watch, int connection, const struct cache_key *key,
                      const struct cache_item *item)
 {
-    struct event event = {.connection = connection, .result = item ? CACHE_OK : CACHE_NOT_FOUND};
-    if (item) {
-        event.class_id = item->class_id;
-        event.size = item->length;
-    }
+    struct watch_event event = {.type = EVENT_HIT,
+                                .connection = connection,
+                                .class_id = item->class_id,
+                                .size = item->length};
+    log_event(watch, WATCH_FETCHES, &event, key->bytes, key->length);
+}
+
+void watch_log_miss(struct watch *watch, int connection, const struct cache_key *key,
+                    enum cache_miss cause)
+{
+    struct watch_event event = {.type = EVENT_MISS, .connection = connection, .result = cause};
     log_event(watch, WATCH_FETCHES, &event, key->bytes, key->length);
 }
 
 void watch_log_store(struct watch *watch, int connection, const struct cache_key *key,
-                     const struct cache_store *store, enum cache_result result)
+                     const struct cache_store *store, enum cache_result result, unsigned class_id)
 {
-    struct event event = {
+    struct watch_event event = {
         .connection = connection,
         .result = result,
-        .mode = store->compare && store->mode == CACHE_SET ? COMMAND_CAS : (int)store->mode,
+        .type = EVENT_STORE,
+        .mode = store->compare && store->mode == CACHE_SET ? EVENT_MODE_CAS : (int)store->mode,
+        .class_id = (uint8_t)class_id,
         .ttl = seconds_left(watch, store->expires, 0),
         .size = store->length,
     };
@@ -158,7 +135,8 @@ void watch_log_store(struct watch *watch, int connection, const struct cache_key
 void watch_log_eviction(void *watch, const char *key, size_t key_length,
                         const struct cache_item *item)
 {
-    struct event event = {
+    struct watch_event event = {
+        .type = EVENT_EVICTION,
         .fetched = item->fetched,
         .ttl = seconds_left(watch, item->expires, -1),
         .idle_seconds = item->idle_seconds,
@@ -166,6 +144,28 @@ void watch_log_eviction(void *watch, const char *key, size_t key_length,
         .size = item->length,
     };
     log_event(watch, WATCH_EVICTIONS, &event, key, key_length);
+}
+
+void watch_log_deletion(struct watch *watch, const struct cache_key *key,
+                        const struct cache_item *item, bool meta)
+{
+    struct watch_event event = {
+        .type = EVENT_DELETION, .meta = meta, .class_id = item->class_id, .size = item->length};
+    log_event(watch, WATCH_DELETIONS, &event, key->bytes, key->length);
+}
+
+void watch_log_connection(struct watch *watch, int connection, enum watch_connection_event what,
+                          const char *host, uint16_t port)
+{
+    struct watch_event event = {
+        .type = EVENT_CONNECTION, .connection = connection, .result = what, .port = port};
+    log_event(watch, WATCH_CONNECTIONS, &event, host ? host : "", host ? strlen(host) : 0);
+}
+
+void watch_log_tls_error(struct watch *watch, int connection, const char *message)
+{
+    struct watch_event event = {.type = EVENT_TLS_ERROR, .connection = connection};
+    log_event(watch, WATCH_CONNECTIONS, &event, message, strlen(message));
 }
 
 /* The caller holds watchers_lock. */
@@ -183,12 +183,12 @@ static void count_watcher(struct watch *watch, unsigned kinds, int change)
 
 struct watcher *watcher_create(struct watch *watch, unsigned kinds)
 {
-    assert(watch->cache && kinds && kinds < 1 << KINDS);
+    assert(watch->cache && kinds < 1 << KINDS);
     struct watcher *watcher = malloc(sizeof *watcher);
     if (!watcher)
         return NULL;
     pthread_mutex_lock(&watch->watchers_lock);
-    struct event *ring = watch->ring ? watch->ring : malloc(WATCH_RING_EVENTS * sizeof *ring);
+    struct watch_event *ring = watch->ring ? watch->ring : malloc(WATCH_RING_EVENTS * sizeof *ring);
     if (ring) {
         spinlock_lock(&watch->lock);
         watch->ring = ring;
@@ -209,7 +209,7 @@ void watcher_destroy(struct watcher *watcher)
     pthread_mutex_lock(&watch->watchers_lock);
     count_watcher(watch, watcher->kinds, -1);
     if (!watch->watchers) {
-        struct event *ring = watch->ring;
+        struct watch_event *ring = watch->ring;
         spinlock_lock(&watch->lock);
         watch->ring = NULL;
         watch->oldest = watch->next;
@@ -220,28 +220,8 @@ void watcher_destroy(struct watcher *watcher)
     free(watcher);
 }
 
-static void format_event(const struct event *event, uint64_t id, struct buffer *lines)
-{
-    static const char *const types[KINDS] = {"item_get", "item_store", "eviction"};
-    buffer_printf(lines,
-                  "ts=%lld.%06ld gid=%" PRIu64 " type=%s key=", (long long)event->time.tv_sec,
-                  event->time.tv_nsec / 1000, id, types[event->kind]);
-    escape_uri(lines, event->key, event->key_length);
-    if (1 << event->kind == WATCH_FETCHES)
-        buffer_printf(lines, " status=%s clsid=%u cfd=%d",
-                      event->result == CACHE_OK ? "found" : "not_found", event->class_id,
-                      event->connection);
-    else if (1 << event->kind == WATCH_MUTATIONS)
-        buffer_printf(lines, " status=%s cmd=%s ttl=%d cfd=%d", store_results[event->result],
-                      store_commands[event->mode], event->ttl, event->connection);
-    else
-        buffer_printf(lines, " fetch=%s ttl=%d la=%u clsid=%u", event->fetched ? "yes" : "no",
-                      event->ttl, event->idle_seconds, event->class_id);
-    buffer_printf(lines, " size=%u\n", event->size);
-}
-
 /* Copies the next event, of any kind, and counts those of the watcher's kinds that it has lost. */
-static bool take_event(struct watcher *watcher, struct event *event, uint64_t *lost)
+static bool take_event(struct watcher *watcher, struct watch_event *event, uint64_t *lost)
 {
     struct watch *watch = watcher->watch;
     spinlock_lock(&watch->lock);
@@ -264,7 +244,7 @@ static bool take_event(struct watcher *watcher, struct event *event, uint64_t *l
 bool watcher_read(struct watcher *watcher, struct buffer *lines)
 {
     for (unsigned taken = 0; taken < EVENTS_A_READ; taken++) {
-        struct event event;
+        struct watch_event event;
         uint64_t lost = 0;
         if (!take_event(watcher, &event, &lost))
             return false;
@@ -273,7 +253,7 @@ bool watcher_read(struct watcher *watcher, struct buffer *lines)
             atomic_fetch_add_explicit(&watcher->watch->skipped, lost, memory_order_relaxed);
         }
         if (watcher->kinds >> event.kind & 1) {
-            format_event(&event, watcher->position.events, lines);
+            watch_event_format(&event, watcher->position.events, lines);
             atomic_fetch_add_explicit(&watcher->watch->sent, 1, memory_order_relaxed);
         }
     }

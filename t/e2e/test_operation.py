@@ -129,6 +129,7 @@ def test_admin_commands_that_are_forbidden_or_unsupported_say_so(start):
             (b"stats detail on", b"CLIENT_ERROR not supported"),
             (b"stats cachedump 1 0", b"CLIENT_ERROR stats cachedump not allowed\r\n"),
             (b"lru_crawler metadump all", b"ERROR metadump not allowed\r\n"),
+            (b"lru_crawler mgdump all", b"ERROR key dump not allowed\r\n"),
             (b"watch", b"CLIENT_ERROR watch commands not allowed\r\n"),
             (b"LRU_CRAWLER ENABLE", b"OK\r\n"),
             (b"lru_crawler disable", b"ERROR not supported"),

@@ -2,6 +2,7 @@
  * that its operations use. */
 #pragma once
 
+#include "cache/ops.h"
 #include "cache/reclaim/allocator.h"
 
 struct cache_session {
@@ -11,6 +12,9 @@ struct cache_session {
     struct wakeup *upkeep;
     uint32_t max_value;
     uint8_t fields; /* enum item_field: those that every item gets, needed or not */
+    /* For cache_take_miss(): the latest key whose read found a dead item. */
+    uint64_t dead_hash;
+    enum cache_miss dead_cause;
     /* A value that was read under a lock waits here for the caller. */
     _Alignas(CACHE_LINE) char scratch[CACHE_COPY_MAX];
 };

@@ -23,6 +23,9 @@ struct crawler {
 /* On a zeroed struct. */
 void crawler_init(struct crawler *crawler);
 
+/* Makes a pass due, and gives it all the credit that can be saved up. Any thread may call it. */
+void crawler_request_pass(struct crawler *crawler);
+
 void crawler_lower_expiry(struct crawler *crawler, struct page *page, cache_time expires);
 
 /* Call it once an item with this expiry time is in the chunk and in the index.

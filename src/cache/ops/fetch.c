@@ -13,9 +13,19 @@ static void count_fetch(const struct writer *writer, const struct cache_fetch *f
                       fetch->touch ? CACHE_TOUCH_HITS : CACHE_GET_HITS);
     else
         session_count(session, 0, fetch->touch ? CACHE_TOUCH_MISSES : CACHE_GET_MISSES);
-    if (writer->before != ENTRY_LIVE)
-        session_count(session, 0,
-                      writer->before == ENTRY_EXPIRED ? CACHE_GET_EXPIRED : CACHE_GET_FLUSHED);
+    if (writer->before == ENTRY_LIVE)
+        return;
+    bool expired = writer->before == ENTRY_EXPIRED;
+    session_count(session, 0, expired ? CACHE_GET_EXPIRED : CACHE_GET_FLUSHED);
+    writer->handle->dead_hash = writer->key->hash;
+    writer->handle->dead_cause = expired ? CACHE_MISS_EXPIRED : CACHE_MISS_FLUSHED;
+}
+
+enum cache_miss cache_take_miss(struct cache_session *handle, const struct cache_key *key)
+{
+    enum cache_miss cause = handle->dead_hash == key->hash ? handle->dead_cause : CACHE_MISS_ABSENT;
+    handle->dead_cause = CACHE_MISS_ABSENT;
+    return cause;
 }
 
 static bool wins(const struct cache_fetch *fetch, uint8_t marks, cache_time before,

@@ -34,6 +34,12 @@ void crawler_lower_expiry(struct crawler *crawler, struct page *page, cache_time
     lower(&crawler->earliest, expires);
 }
 
+void crawler_request_pass(struct crawler *crawler)
+{
+    store_relaxed(&crawler->credit, CREDIT_MAX);
+    lower(&crawler->earliest, CACHE_PAST);
+}
+
 static bool has_work(const struct crawler *crawler, const struct timeline *time)
 {
     return load_relaxed(&crawler->pages_left) ||

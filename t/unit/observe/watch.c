@@ -38,14 +38,15 @@ static uint64_t statistic(enum stat_id id)
 
 static void log_miss(const char *key)
 {
-    watch_log_fetch(watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)}, NULL);
+    watch_log_miss(watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)},
+                   CACHE_MISS_ABSENT);
 }
 
 static void log_cas(const char *key)
 {
     struct cache_store store = {.length = 3, .compare = true, .expires = cache_now(cache) + 60};
     watch_log_store(watch, 7, &(struct cache_key){.bytes = key, .length = strlen(key)}, &store,
-                    CACHE_EXISTS);
+                    CACHE_EXISTS, 2);
 }
 
 static const char *read_all(struct watcher *watcher)
@@ -90,8 +91,9 @@ START_TEST(each_watcher_sees_its_kinds_from_its_start_on)
     ck_assert_str_eq(strstr(read_all(fetches), " gid="),
                      " gid=2 type=item_get key=a%0D%0A%3C%FF%20%25 status=not_found clsid=0 cfd=7 "
                      "size=0\n");
-    ck_assert_str_eq(strstr(read_all(stores), " gid="),
-                     " gid=3 type=item_store key=b status=exists cmd=cas ttl=60 cfd=7 size=3\n");
+    ck_assert_str_eq(
+        strstr(read_all(stores), " gid="),
+        " gid=3 type=item_store key=b status=exists cmd=cas ttl=60 clsid=2 cfd=7 size=3\n");
     ck_assert_str_eq(read_all(stores), "");
     watcher_destroy(fetches);
     watcher_destroy(stores);
