@@ -18,7 +18,7 @@
 
 #include "base/race.h"
 #include "policy/counters.h"
-#include "policy/queue.h"
+#include "policy/multiqueue.h"
 
 enum nbq_state {
     NBQ_FREE,
@@ -108,18 +108,19 @@ static inline bool nbq_free_if_dead(struct queue_node *node)
 
 /* How many nodes a thread may pop at once: the paper's bound B. If all threads together could pop
  * the whole of a short queue, another would find it empty and fail to evict. */
-size_t nbq_pop_limit(const struct nbq *nbq, const struct queue *queue);
+size_t nbq_pop_limit(const struct nbq *nbq, const struct multiqueue *queue);
 
 /* Runs CLOCK on a queue until the sweep has its victims, the queue is empty or the steps are used
  * up. If the steps run out without a victim, it takes the node with the lowest count among the last
  * that it saw, so that hot items cannot make an eviction take long. */
-void nbq_sweep_clock(struct nbq *nbq, struct queue *queue, struct nbq_sweep *sweep);
+void nbq_sweep_clock(struct nbq *nbq, struct multiqueue *queue, struct nbq_sweep *sweep);
 
 /* Counts the sweep and returns the number of its victims. */
 size_t nbq_sweep_end(struct nbq *nbq, const struct nbq_sweep *sweep);
 
-/* Pops `steps` nodes, but none twice, frees the dead ones and pushes the others back unchanged. */
-void nbq_purge_queue(struct nbq *nbq, struct queue *queue, size_t steps);
+/* Pops `steps` nodes, but no more than there are, frees the dead ones and pushes the others back
+ * unchanged. */
+void nbq_purge_queue(struct nbq *nbq, struct multiqueue *queue, size_t steps);
 
 /* As in struct policy_type. */
 void nbq_hit(struct policy *policy, node_id id);

@@ -94,8 +94,8 @@ struct policy_type {
 
     /* Optional, both or neither; for policies that delete lazily. purge() looks at about `steps`
      * more nodes and unlinks the dead ones, without ageing the rest. After as many steps as there
-     * are nodes, held and dead, all that were dead at the start are gone. is_idle() tells whether
-     * the policy no longer refers to a node. */
+     * are nodes, held and dead, all that were dead at the start are gone, or are among the next
+     * that evict() comes to. is_idle() tells whether the policy no longer refers to a node. */
     void (*purge)(struct policy *policy, size_t steps);
     bool (*is_idle)(const struct policy *policy, node_id node);
 

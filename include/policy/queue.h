@@ -87,3 +87,9 @@ size_t queue_pop_until(struct queue *queue, node_id *ids, size_t most, uint16_t 
  * has not caught up with, and is one too high while the dummy is behind other nodes. It is 0 for an
  * empty queue. */
 size_t queue_length(const struct queue *queue);
+
+/* Every node that enters takes the next position, a count that wraps. These are the positions of
+ * the oldest node and of the next to come, as rough as queue_length(), which is their difference.
+ */
+uint32_t queue_front(const struct queue *queue);
+uint32_t queue_back(const struct queue *queue);

@@ -1,9 +1,8 @@
 /* Bag-LRU (Wiggins and Langston, Intel 2012), as the NbQ-CLOCK paper describes it. Nodes lie in
  * *bags*, singly linked lists that are numbered in order of time. An insert appends to the newest
  * bag without a lock. A hit moves nothing: it writes the newest bag's number into the node's
- * `stamp`. The *cleaner*, which is maintain(), later moves nodes to the bags that their stamps
- * name. An eviction locks, takes from the oldest bag, and moves the nodes that the cleaner has not
- * reached.
+ * `bag`. The *cleaner*, which is maintain(), later moves nodes to the bags that they name. An
+ * eviction locks, takes from the oldest bag, and moves the nodes that the cleaner has not reached.
  *
  * Nodes have the states of policy/nbq.h, but are in no queue: `link` is the id of the next node in
  * the bag. An overwrite or a revival leaves a count, which saves the node from eviction once. */

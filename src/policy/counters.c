@@ -1,12 +1,10 @@
 #include "policy/counters.h"
 
+#include "policy/thread.h"
+
 static struct counters_stripe *counters_own_stripe(struct counters *counters)
 {
-    static _Atomic unsigned threads;
-    static _Thread_local unsigned serial;
-    if (unlikely(serial == 0))
-        serial = atomic_fetch_add_explicit(&threads, 1, memory_order_relaxed) + 1;
-    return &counters->stripes[serial % COUNTERS_STRIPES];
+    return &counters->stripes[thread_number() % COUNTERS_STRIPES];
 }
 
 void counters_add_sweep(struct counters *counters, size_t steps, size_t victims)

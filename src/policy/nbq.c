@@ -88,9 +88,9 @@ void nbq_stats(const struct policy *policy, struct policy_stats *stats)
     counters_read(&((const struct nbq *)policy)->counters, stats);
 }
 
-size_t nbq_pop_limit(const struct nbq *nbq, const struct queue *queue)
+size_t nbq_pop_limit(const struct nbq *nbq, const struct multiqueue *queue)
 {
-    size_t length = queue_length(queue);
+    size_t length = multiqueue_length(queue);
     if (likely(length > (size_t)(NBQ_POP_MAX + 1) * nbq->threads))
         return NBQ_POP_MAX;
     return MAX_OF(length / nbq->threads, 2) - 1;
@@ -149,20 +149,20 @@ bool nbq_force_claim(struct nbq_sweep *sweep, struct queue_node *nodes, node_id 
     return true;
 }
 
-void nbq_sweep_clock(struct nbq *nbq, struct queue *queue, struct nbq_sweep *sweep)
+void nbq_sweep_clock(struct nbq *nbq, struct multiqueue *queue, struct nbq_sweep *sweep)
 {
     struct queue_node *nodes = nbq->nodes;
     node_id batch[NBQ_POP_MAX], coldest = NODE_NONE;
     size_t most = nbq_pop_limit(nbq, queue);
     while (sweep->found < sweep->wanted && sweep->steps < NBQ_SWEEP_STEPS) {
-        size_t count = queue_pop_until(queue, batch, most, nbq_mark(NBQ_HELD, 0),
-                                       sweep->wanted - sweep->found);
+        size_t count = multiqueue_pop_until(queue, batch, most, nbq_mark(NBQ_HELD, 0),
+                                            sweep->wanted - sweep->found);
         if (count == 0)
             break;
         count = nbq_sweep_batch(nodes, sweep, batch, count);
         if (unlikely(sweep->steps > FALLBACK_STEP) && sweep->found == 0)
             count = nbq_keep_coldest(nodes, batch, count, &coldest);
-        queue_push(queue, batch, count);
+        multiqueue_push(queue, batch, count);
     }
 
     if (likely(coldest == NODE_NONE) ||
@@ -171,7 +171,7 @@ void nbq_sweep_clock(struct nbq *nbq, struct queue *queue, struct nbq_sweep *swe
     if (nbq_free_if_dead(&nodes[coldest]))
         sweep->dropped++;
     else
-        queue_push(queue, &coldest, 1);
+        multiqueue_push(queue, &coldest, 1);
 }
 
 size_t nbq_sweep_end(struct nbq *nbq, const struct nbq_sweep *sweep)
@@ -181,21 +181,24 @@ size_t nbq_sweep_end(struct nbq *nbq, const struct nbq_sweep *sweep)
     return sweep->found;
 }
 
-void nbq_purge_queue(struct nbq *nbq, struct queue *queue, size_t steps)
+static size_t nbq_drop_dead(void *context, node_id *batch, size_t count)
+{
+    struct nbq *nbq = context;
+    size_t kept = 0;
+    for (size_t i = 0; i < count; i++)
+        if (!nbq_free_if_dead(&nbq->nodes[batch[i]]))
+            batch[kept++] = batch[i];
+    counters_add_dead(&nbq->counters, (int64_t)kept - (int64_t)count);
+    return kept;
+}
+
+void nbq_purge_queue(struct nbq *nbq, struct multiqueue *queue, size_t steps)
 {
     node_id batch[NBQ_POP_MAX];
-    size_t length = queue_length(queue), most = nbq_pop_limit(nbq, queue);
-    int64_t dropped = 0;
+    size_t length = multiqueue_length(queue), most = nbq_pop_limit(nbq, queue);
     for (size_t left = MIN_OF(steps, length), count; left > 0; left -= count) {
-        count = queue_pop(queue, batch, MIN_OF(most, left));
+        count = multiqueue_filter(queue, batch, MIN_OF(most, left), nbq_drop_dead, nbq);
         if (count == 0)
             break;
-        size_t kept = 0;
-        for (size_t i = 0; i < count; i++)
-            if (!nbq_free_if_dead(&nbq->nodes[batch[i]]))
-                batch[kept++] = batch[i];
-        queue_push(queue, batch, kept);
-        dropped += (int64_t)(count - kept);
     }
-    counters_add_dead(&nbq->counters, -dropped);
 }

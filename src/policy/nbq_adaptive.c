@@ -21,6 +21,7 @@
 #include "policy/ghost.h"
 #include "policy/instance.h"
 #include "policy/nbq.h"
+#include "policy/thread.h"
 #include "policy/types.h"
 
 enum segment {
@@ -41,6 +42,7 @@ enum {
     /* There is one ghost entry for each item. The main queue has a quarter of them, since only its
      * recent evictions matter. */
     MAIN_GHOST_PART = 4,
+    TALLIES_PER_EPOCH = 4, /* how often in an epoch the tuning state is written, with many queues */
 };
 
 /* Probation's share of the class, in parts of 2^32. */
@@ -49,12 +51,21 @@ enum {
 #define SHARE_MIN SHARE(2)
 #define SHARE_MAX SHARE(90)
 
+/* What a thread has done since it last wrote to the tuning state. Written after every batch, that
+ * state would pass from core to core as the head of a single queue does. */
+struct tally {
+    _Alignas(CACHE_LINE) _Atomic int64_t gain; /* see nbq_adaptive_admit() */
+    _Atomic size_t inserts, probation_inserts;
+    _Atomic size_t evictions[SEGMENTS];
+};
+
 struct nbq_adaptive {
     struct nbq nbq;
     _Atomic uint16_t epoch;
     struct budget *budget;
     struct ghost ghosts[SEGMENTS];
-    struct queue queues[SEGMENTS];
+    struct multiqueue queues[SEGMENTS];
+    struct tally tallies[COUNTERS_STRIPES];
 
     _Alignas(CACHE_LINE) _Atomic int64_t probation_share;
     _Atomic size_t epoch_progress; /* inserts into probation in this epoch, times EPOCHS */
@@ -62,7 +73,7 @@ struct nbq_adaptive {
     struct spinlock resizing;      /* lets one thread resize the ghost tables; only ever tried */
 };
 
-static size_t nbq_adaptive_bytes(const struct nbq_adaptive *self)
+static size_t nbq_adaptive_ghost_bytes(const struct nbq_adaptive *self)
 {
     return ghost_bytes(&self->ghosts[PROBATION]) + ghost_bytes(&self->ghosts[MAIN]);
 }
@@ -70,9 +81,11 @@ static size_t nbq_adaptive_bytes(const struct nbq_adaptive *self)
 static void nbq_adaptive_destroy(struct policy *policy)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
-    budget_charge(self->budget, -(int64_t)nbq_adaptive_bytes(self));
-    for (size_t segment = 0; segment < SEGMENTS; segment++)
+    budget_charge(self->budget, -(int64_t)nbq_adaptive_ghost_bytes(self));
+    for (size_t segment = 0; segment < SEGMENTS; segment++) {
         ghost_destroy(&self->ghosts[segment]);
+        multiqueue_destroy(&self->queues[segment]);
+    }
     free(self);
 }
 
@@ -86,8 +99,9 @@ static struct policy *nbq_adaptive_create(const struct policy_config *config)
     atomic_init(&self->epoch, 1);
     atomic_init(&self->probation_share, SHARE_AT_FIRST);
     for (unsigned segment = 0; segment < SEGMENTS; segment++) {
-        queue_init(&self->queues[segment], config->nodes, config->instance * SEGMENTS + segment,
-                   false);
+        multiqueue_init(&self->queues[segment], config->nodes,
+                        config->instance * SEGMENTS + segment, false, config->threads,
+                        config->budget);
         if (!ghost_init(&self->ghosts[segment], policy_items_max(config))) {
             nbq_adaptive_destroy(&self->nbq.policy);
             return NULL;
@@ -98,13 +112,27 @@ static struct policy *nbq_adaptive_create(const struct policy_config *config)
 
 static size_t nbq_adaptive_items(const struct nbq_adaptive *self)
 {
-    return queue_length(&self->queues[PROBATION]) + queue_length(&self->queues[MAIN]);
+    return multiqueue_length(&self->queues[PROBATION]) + multiqueue_length(&self->queues[MAIN]);
 }
 
 /* The length that probation should have. */
 static size_t nbq_adaptive_target(const struct nbq_adaptive *self, size_t items)
 {
     return items * (size_t)load_relaxed(&self->probation_share) >> 32;
+}
+
+static struct tally *nbq_adaptive_own_tally(struct nbq_adaptive *self)
+{
+    return &self->tallies[thread_number() % COUNTERS_STRIPES];
+}
+
+/* Whether a thread that has counted so many inserts or evictions should pass them on. With a single
+ * queue the threads meet anyway, and it always should. */
+static bool nbq_adaptive_tally_is_due(const struct nbq_adaptive *self, size_t count, size_t items)
+{
+    return (multiqueue_width(&self->queues[PROBATION]) == 1 &&
+            multiqueue_width(&self->queues[MAIN]) == 1) ||
+           count >= nbq_adaptive_target(self, items) / EPOCHS / TALLIES_PER_EPOCH;
 }
 
 /* Resizing a ghost table loses its entries, so it waits until the class has grown or shrunk by a
@@ -115,10 +143,10 @@ static void nbq_adaptive_fit_ghosts(struct nbq_adaptive *self, size_t items)
     if (likely(items * 3 <= fitted * 4 && items * 3 >= fitted * 2) ||
         !spinlock_try(&self->resizing))
         return;
-    int64_t before = (int64_t)nbq_adaptive_bytes(self);
+    int64_t before = (int64_t)nbq_adaptive_ghost_bytes(self);
     ghost_resize(&self->ghosts[PROBATION], items - items / MAIN_GHOST_PART);
     ghost_resize(&self->ghosts[MAIN], items / MAIN_GHOST_PART);
-    budget_charge(self->budget, (int64_t)nbq_adaptive_bytes(self) - before);
+    budget_charge(self->budget, (int64_t)nbq_adaptive_ghost_bytes(self) - before);
     store_relaxed(&self->ghost_items, items);
     spinlock_unlock(&self->resizing);
 }
@@ -204,6 +232,30 @@ static enum segment nbq_adaptive_admit(struct nbq_adaptive *self, struct queue_n
     return epoch == IN_MAIN ? MAIN : PROBATION;
 }
 
+/* Moves probation's share by a tally's near misses, and the epoch by its inserts. */
+static void nbq_adaptive_tune(struct nbq_adaptive *self, struct tally *tally, size_t items)
+{
+    int64_t gain = load_relaxed(&tally->gain);
+    size_t inserts = load_relaxed(&tally->probation_inserts);
+    store_relaxed(&tally->gain, 0);
+    store_relaxed(&tally->inserts, 0);
+    store_relaxed(&tally->probation_inserts, 0);
+    if (gain != 0) {
+        int64_t probation_share = load_relaxed(&self->probation_share) +
+                                  gain * NEAR_MISS_GAIN * SHARE(100) / (int64_t)(items + 1);
+        store_relaxed(&self->probation_share,
+                      MIN_OF(MAX_OF(probation_share, SHARE_MIN), SHARE_MAX));
+    }
+    size_t probation_length = nbq_adaptive_target(self, items) + 1;
+    size_t progress = load_relaxed(&self->epoch_progress) + inserts * EPOCHS;
+    if (progress >= probation_length) {
+        add_relaxed(&self->epoch,
+                    (uint16_t)(MIN_OF(progress / probation_length, (size_t)EPOCHS) * EPOCH_STEP));
+        progress %= probation_length;
+    }
+    store_relaxed(&self->epoch_progress, progress);
+}
+
 static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_t count)
 {
     assert(count <= POLICY_BATCH_MAX);
@@ -217,23 +269,15 @@ static void nbq_adaptive_commit(struct policy *policy, const node_id *ids, size_
     }
     for (size_t segment = 0; segment < SEGMENTS; segment++)
         if (lengths[segment] > 0)
-            queue_push(&self->queues[segment], chains[segment], lengths[segment]);
+            multiqueue_push(&self->queues[segment], chains[segment], lengths[segment]);
 
+    struct tally *tally = nbq_adaptive_own_tally(self);
+    add_relaxed(&tally->gain, gain);
+    add_relaxed(&tally->inserts, count);
+    add_relaxed(&tally->probation_inserts, lengths[PROBATION]);
     size_t items = nbq_adaptive_items(self);
-    if (gain != 0) {
-        int64_t probation_share = load_relaxed(&self->probation_share) +
-                                  gain * NEAR_MISS_GAIN * SHARE(100) / (int64_t)(items + 1);
-        store_relaxed(&self->probation_share,
-                      MIN_OF(MAX_OF(probation_share, SHARE_MIN), SHARE_MAX));
-    }
-    size_t probation_length = nbq_adaptive_target(self, items) + 1;
-    size_t progress = load_relaxed(&self->epoch_progress) + lengths[PROBATION] * EPOCHS;
-    if (progress >= probation_length) {
-        add_relaxed(&self->epoch,
-                    (uint16_t)(MIN_OF(progress / probation_length, (size_t)EPOCHS) * EPOCH_STEP));
-        progress %= probation_length;
-    }
-    store_relaxed(&self->epoch_progress, progress);
+    if (nbq_adaptive_tally_is_due(self, load_relaxed(&tally->inserts), items))
+        nbq_adaptive_tune(self, tally, items);
 }
 
 /* Takes up to `most` nodes from probation: the hit ones to the main queue, the rest as victims. */
@@ -241,13 +285,13 @@ static void nbq_adaptive_sweep_probation(struct nbq_adaptive *self, struct nbq_s
                                          size_t most)
 {
     struct queue_node *nodes = self->nbq.nodes;
-    struct queue *probation = &self->queues[PROBATION];
+    struct multiqueue *probation = &self->queues[PROBATION];
     node_id batch[NBQ_POP_MAX];
     /* Half of the steps are kept for the main queue, so that its sweep can still find a victim. */
     while (most > 0 && sweep->found < sweep->wanted && sweep->steps < NBQ_SWEEP_STEPS / 2) {
         size_t size = nbq_pop_limit(&self->nbq, probation), promoted = 0;
-        size_t count = queue_pop_until(probation, batch, MIN_OF(most, size), nbq_mark(NBQ_HELD, 0),
-                                       sweep->wanted - sweep->found);
+        size_t count = multiqueue_pop_until(probation, batch, MIN_OF(most, size),
+                                            nbq_mark(NBQ_HELD, 0), sweep->wanted - sweep->found);
         if (count == 0)
             break;
         for (size_t i = 0; i < count; i++) {
@@ -260,18 +304,30 @@ static void nbq_adaptive_sweep_probation(struct nbq_adaptive *self, struct nbq_s
                 batch[promoted++] = batch[i];
             }
         }
-        queue_push(&self->queues[MAIN], batch, promoted);
+        multiqueue_push(&self->queues[MAIN], batch, promoted);
         sweep->steps += count;
         most -= count;
     }
+}
+
+static void nbq_adaptive_count_evictions(struct nbq_adaptive *self, enum segment segment,
+                                         size_t count, size_t items)
+{
+    _Atomic size_t *evictions = &nbq_adaptive_own_tally(self)->evictions[segment];
+    count += load_relaxed(evictions);
+    if (nbq_adaptive_tally_is_due(self, count, items)) {
+        ghost_advance(&self->ghosts[segment], count, items);
+        count = 0;
+    }
+    store_relaxed(evictions, count);
 }
 
 static size_t nbq_adaptive_evict(struct policy *policy, node_id *victims, size_t wanted)
 {
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     struct nbq_sweep sweep = {.victims = victims, .wanted = wanted};
-    size_t in_probation = queue_length(&self->queues[PROBATION]);
-    size_t items = in_probation + queue_length(&self->queues[MAIN]);
+    size_t in_probation = multiqueue_length(&self->queues[PROBATION]);
+    size_t items = in_probation + multiqueue_length(&self->queues[MAIN]);
     size_t target = nbq_adaptive_target(self, items);
     nbq_adaptive_fit_ghosts(self, items);
 
@@ -286,8 +342,8 @@ static size_t nbq_adaptive_evict(struct policy *policy, node_id *victims, size_t
             nbq_sweep_clock(&self->nbq, &self->queues[MAIN], &sweep);
     }
 
-    ghost_advance(&self->ghosts[PROBATION], sweep.found - from_main, items);
-    ghost_advance(&self->ghosts[MAIN], from_main, items);
+    nbq_adaptive_count_evictions(self, PROBATION, sweep.found - from_main, items);
+    nbq_adaptive_count_evictions(self, MAIN, from_main, items);
     return nbq_sweep_end(&self->nbq, &sweep);
 }
 
@@ -305,7 +361,7 @@ static void nbq_adaptive_purge(struct policy *policy, size_t steps)
     struct nbq_adaptive *self = (struct nbq_adaptive *)policy;
     size_t items = nbq_adaptive_items(self) + 1;
     for (size_t segment = 0; segment < SEGMENTS; segment++) {
-        size_t length = queue_length(&self->queues[segment]);
+        size_t length = multiqueue_length(&self->queues[segment]);
         nbq_purge_queue(&self->nbq, &self->queues[segment],
                         MIN_OF(steps, items) * length / items + 3);
     }
@@ -319,13 +375,17 @@ static bool nbq_adaptive_maintain(struct policy *policy)
     size_t items = nbq_adaptive_items(self);
     if (items < load_relaxed(&self->ghost_items))
         nbq_adaptive_fit_ghosts(self, items);
+    for (size_t segment = 0; segment < SEGMENTS; segment++)
+        multiqueue_maintain(&self->queues[segment]);
     return false;
 }
 
 static void nbq_adaptive_stats(const struct policy *policy, struct policy_stats *stats)
 {
+    const struct nbq_adaptive *self = (const struct nbq_adaptive *)policy;
     nbq_stats(policy, stats);
-    stats->bytes = nbq_adaptive_bytes((const struct nbq_adaptive *)policy);
+    stats->bytes = nbq_adaptive_ghost_bytes(self) + multiqueue_bytes(&self->queues[PROBATION]) +
+                   multiqueue_bytes(&self->queues[MAIN]);
 }
 
 const struct policy_type nbq_adaptive_type = {

@@ -1,4 +1,4 @@
-/* NbQ-CLOCK (Eads, UCB/EECS-2013-174): Generalized CLOCK whose hand is the head of one
+/* NbQ-CLOCK (Eads, UCB/EECS-2013-174): Generalized CLOCK whose hand is the head of a
  * non-blocking queue. Nodes with a count go round again with one less; the rest are victims. */
 #include <assert.h>
 
@@ -8,7 +8,7 @@
 
 struct nbq_clock {
     struct nbq nbq;
-    struct queue queue;
+    struct multiqueue queue;
 };
 
 static struct policy *nbq_clock_create(const struct policy_config *config)
@@ -18,8 +18,15 @@ static struct policy *nbq_clock_create(const struct policy_config *config)
     if (!clock)
         return NULL;
     nbq_init(&clock->nbq, config, (uint8_t)config->clock_max);
-    queue_init(&clock->queue, config->nodes, config->instance, true);
+    multiqueue_init(&clock->queue, config->nodes, config->instance, true, config->threads,
+                    config->budget);
     return &clock->nbq.policy;
+}
+
+static void nbq_clock_destroy(struct policy *policy)
+{
+    multiqueue_destroy(&((struct nbq_clock *)policy)->queue);
+    policy_free(policy);
 }
 
 static bool nbq_clock_insert(struct policy *policy, node_id node, uint64_t hash)
@@ -49,7 +56,7 @@ static bool nbq_clock_insert_with_heat(struct policy *policy, node_id node, uint
 
 static void nbq_clock_commit(struct policy *policy, const node_id *nodes, size_t count)
 {
-    queue_push(&((struct nbq_clock *)policy)->queue, nodes, count);
+    multiqueue_push(&((struct nbq_clock *)policy)->queue, nodes, count);
 }
 
 static size_t nbq_clock_evict(struct policy *policy, node_id *victims, size_t wanted)
@@ -66,12 +73,24 @@ static void nbq_clock_purge(struct policy *policy, size_t steps)
     nbq_purge_queue(&clock->nbq, &clock->queue, steps);
 }
 
+static bool nbq_clock_maintain(struct policy *policy)
+{
+    multiqueue_maintain(&((struct nbq_clock *)policy)->queue);
+    return false;
+}
+
+static void nbq_clock_stats(const struct policy *policy, struct policy_stats *stats)
+{
+    nbq_stats(policy, stats);
+    stats->bytes = multiqueue_bytes(&((const struct nbq_clock *)policy)->queue);
+}
+
 const struct policy_type nbq_clock_type = {
     .name = "nbq-clock",
     .summary = "CLOCK with counters on a lock-free queue",
     .node_size = sizeof(struct queue_node),
     .create = nbq_clock_create,
-    .destroy = policy_free,
+    .destroy = nbq_clock_destroy,
     .insert = nbq_clock_insert,
     .commit = nbq_clock_commit,
     .hit = nbq_hit,
@@ -83,5 +102,6 @@ const struct policy_type nbq_clock_type = {
     .is_idle = nbq_is_idle,
     .heat = nbq_clock_heat,
     .insert_with_heat = nbq_clock_insert_with_heat,
-    .stats = nbq_stats,
+    .maintain = nbq_clock_maintain,
+    .stats = nbq_clock_stats,
 };

@@ -299,9 +299,20 @@ size_t queue_pop(struct queue *queue, node_id *ids, size_t most)
     return queue_pop_until(queue, ids, most, 0, SIZE_MAX);
 }
 
-size_t queue_length(const struct queue *queue)
+uint32_t queue_front(const struct queue *queue)
 {
     uint64_t head = place_read(&queue->head);
-    uint64_t tail = place_read(&queue->tail);
-    return (size_t)(place_position(tail) - place_position(head)) + (place_id(head) != DUMMY);
+    return place_position(head) + (place_id(head) == DUMMY);
+}
+
+uint32_t queue_back(const struct queue *queue)
+{
+    return place_position(place_read(&queue->tail)) + 1;
+}
+
+/* The front is read first. Both only advance, so this back cannot be before this front. */
+size_t queue_length(const struct queue *queue)
+{
+    uint32_t front = queue_front(queue);
+    return queue_back(queue) - front;
 }

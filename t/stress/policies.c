@@ -7,7 +7,7 @@
 #include "unit/policy/rig.h"
 
 enum {
-    NODES_MAX = 3000,
+    NODES_MAX = 12000,
     PENDING_MAX = 4,
 };
 
@@ -17,7 +17,7 @@ enum owner {
     EVICTOR, /* remove() or renew() failed, so some evict() must be about to return it */
 };
 
-static const size_t node_counts[] = {3, 40, NODES_MAX};
+static const size_t node_counts[] = {3, 40, 3000, NODES_MAX};
 static struct rig rig;
 
 static struct chunk {
@@ -140,9 +140,17 @@ static void any_call(unsigned thread, uint64_t *random)
 
 START_TEST(every_node_has_one_owner_at_all_times)
 {
-    rig_open(&rig, policy_types[_i / COUNT_OF(node_counts)],
-             node_counts[_i % COUNT_OF(node_counts)], 3);
+    size_t nodes = node_counts[_i % COUNT_OF(node_counts)];
+    rig_open_for(&rig, policy_types[_i / COUNT_OF(node_counts)], nodes, 3,
+                 nodes == NODES_MAX ? THREADS_COUNT : 2);
     memset(chunks, 0, sizeof chunks);
+    if (nodes == NODES_MAX) { /* full from the start, so that the NbQ policies get several queues */
+        rig_fill(rig.policy, nodes);
+        for (size_t i = 0; i < nodes; i++)
+            chunks[i].owner = POLICY;
+        if (rig.type->maintain)
+            rig.type->maintain(rig.policy);
+    }
     victims_seen = instance_changes = 0;
     threads_run(10000, any_call, commit_all);
     /* The run must have had evictions and changes of instance, or it has shown nothing. */

@@ -3,8 +3,15 @@
 #include <stdlib.h>
 
 #include "base/random.h"
+#include "policy/thread.h"
 
 void rig_open(struct rig *rig, const struct policy_type *type, size_t items, unsigned clock_max)
+{
+    rig_open_for(rig, type, items, clock_max, 2);
+}
+
+void rig_open_for(struct rig *rig, const struct policy_type *type, size_t items, unsigned clock_max,
+                  unsigned threads)
 {
     size_t bytes = (rig_node(items) * type->node_size / CACHE_LINE + 1) * CACHE_LINE;
     *rig = (struct rig){.type = type, .nodes = aligned_alloc(CACHE_LINE, bytes), .items = items};
@@ -15,7 +22,7 @@ void rig_open(struct rig *rig, const struct policy_type *type, size_t items, uns
         .instance = 1,
         .max_items = items,
         .max_items_total = items,
-        .threads = 2,
+        .threads = threads,
         .clock_max = clock_max,
         .budget = &rig->budget,
     };
@@ -106,6 +113,8 @@ size_t rig_replay(struct rig *rig, const uint32_t *trace, size_t length, size_t 
     for (size_t i = 0; i < length; i++) {
         if (type->maintain && i % 64 == 0)
             type->maintain(rig->policy);
+        if (rig->thread_at)
+            thread_own_number = rig->thread_at(i);
         if (node_of[trace[i]]) {
             type->hit(rig->policy, node_of[trace[i]]);
             continue;

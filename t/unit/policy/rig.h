@@ -17,9 +17,14 @@ struct rig {
     char *nodes;
     struct budget budget;
     size_t items; /* nodes run from NODE_FIRST to rig_node(items - 1) */
+    /* Optional. rig_replay() plays the thread with this number, from this request on. */
+    unsigned (*thread_at)(size_t request);
 };
 
 void rig_open(struct rig *rig, const struct policy_type *type, size_t items, unsigned clock_max);
+/* The same for a number of threads other than 2. */
+void rig_open_for(struct rig *rig, const struct policy_type *type, size_t items, unsigned clock_max,
+                  unsigned threads);
 /* Checks that all memory was refunded. */
 void rig_close(struct rig *rig);
 
