@@ -1,6 +1,5 @@
 /* A command line cut into words, for the parsers and the admin commands, and what the parsers
- * share. As in memcached, only spaces separate words, and all that follows a NUL in a line is
- * ignored. */
+ * share. As in memcached, only spaces separate words: a key may hold any other byte. */
 #pragma once
 
 #include <string.h>
@@ -9,7 +8,8 @@
 #include "protocol/parser.h"
 
 enum {
-    LINE_WORDS_MAX = 20 /* one more than any command takes */
+    LINE_WORDS_MAX = 21,             /* one more than any command takes */
+    LINE_VALUE_MAX = INT32_MAX - 2, /* a line with a longer value is malformed, as in memcached */
 };
 
 struct word {
@@ -27,6 +27,10 @@ struct line {
  * within PARSER_LINE_MAX. Even then it lists the words that are complete so far. */
 bool line_split(const struct input *input, struct line *line);
 
+/* Lists up to `most` words of a line that has ended and is not empty, from the last one backwards,
+ * however many it has. Returns their number. */
+size_t line_last_words(const struct line *line, struct word *words, size_t most);
+
 /* Whether the last word names a version of HTTP. */
 bool line_is_http(const struct line *line);
 
@@ -35,11 +39,9 @@ static inline bool word_is(struct word word, const char *text)
     return word.length == strlen(text) && memcmp(word.bytes, text, word.length) == 0;
 }
 
-/* These read numbers as memcached does: of one too wide for 32 bits, they keep the low 32. */
 bool word_to_u64(struct word word, uint64_t *value);
 bool word_to_u32(struct word word, uint32_t *value);
 bool word_to_exptime(struct word word, int64_t *exptime);
-/* A length that is too wide is refused instead, or the value would be read as commands. */
 bool word_to_length(struct word word, uint32_t *length);
 
 /* Turns the request into one that needs nothing but a reply with this status. Returns true, so that

@@ -41,8 +41,9 @@ struct parser {
 
     uint32_t scanned;      /* bytes of an unfinished retrieval that are known to be good */
     uint32_t list_options; /* in PARSER_KEYS, these two apply to each key that is left */
-    int32_t list_exptime;
-    uint64_t skip; /* bytes to drop before the next request */
+    int64_t list_exptime;
+    uint64_t skip;          /* bytes to drop before the next request, */
+    struct owed_error owed; /* and the error to send after them */
 };
 
 struct input {

@@ -38,7 +38,7 @@ enum command {
     COMMAND_VERBOSITY, /* flags: the level */
 
     /* These may change how the following bytes are read, so execute one before parsing more. */
-    COMMAND_OTHER,        /* value: a text line that is no command of this module */
+    COMMAND_OTHER,        /* a text line that is no command of this module */
     COMMAND_STATS,        /* value: the group */
     COMMAND_MECHANISMS,   /* of SASL */
     COMMAND_AUTHENTICATE, /* key: the user, empty if malformed; value: the password */
@@ -82,6 +82,10 @@ enum request_option {
     /* [shown_exptime] The reply depends on whether the item existed, or on its old expiry time, so
      * the executor must look at it first. */
     OPTION_NEEDS_PAST = 1 << 21,
+
+    /* A request whose value is skipped comes in two parts; see protocol/refusal.h. */
+    OPTION_REPLY_LATER = 1 << 22,
+    OPTION_OWED = 1 << 23, /* [owed] */
 };
 
 enum status {
@@ -98,7 +102,6 @@ enum status {
     STATUS_BAD_DATA,
     STATUS_BAD_EXPTIME,
     STATUS_BAD_DELTA,
-    STATUS_BAD_DELETE,
     STATUS_BAD_FLAG,
     STATUS_BAD_TOKEN,
     STATUS_BAD_MODE,
@@ -112,6 +115,15 @@ enum status {
     STATUS_UNAUTHENTICATED,
     STATUS_AUTHENTICATION_FAILED,
     STATUS_COUNT
+};
+
+/* The error that is due once a refused value has passed. Its request has left the input by then, so
+ * this keeps what a binary reply repeats of it. */
+struct owed_error {
+    uint8_t status; /* STATUS_OK: none */
+    uint8_t opcode;
+    bool closes; /* the connection, after the reply */
+    uint32_t opaque;
 };
 
 /* Points into the input. An exptime is as the client sent it: 0 for never, negative for the past,
@@ -140,8 +152,9 @@ struct request {
     uint64_t delta;
     uint64_t initial;
     int64_t vivify_exptime;
-    int32_t recache_exptime;
-    int32_t shown_exptime;                     /* what the flag t reports of a created item */
+    int64_t recache_exptime;
+    int64_t shown_exptime; /* what the flag t reports of a created item */
+    struct owed_error owed;
     char decoded_key[REQUEST_KEY_MAX / 4 * 3]; /* `key` points here with OPTION_BASE64 */
 };
 

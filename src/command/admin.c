@@ -37,8 +37,12 @@ static const struct admin_command {
     {"watch", .run = admin_watch_start},
     {"cache_memlimit", .run = admin_daemon_memlimit, .takes_noreply = true},
     {"refresh_certs", .run = admin_daemon_refresh_certs, .takes_noreply = true},
-    {"shutdown", .run = admin_daemon_shutdown},
+    {"shutdown", .run = admin_daemon_shutdown, .takes_noreply = true},
     {"debugtime", .run = admin_daemon_debugtime},
+    {"help", .reply =
+                 "ERROR try: get KEY; set KEY FLAGS SECONDS BYTES, then the value; delete KEY; "
+                 "incr KEY 1; touch KEY SECONDS; stats; flush_all; version; quit. "
+                 "See man nbqcached"},
 };
 
 static const struct admin_command *find_command(const struct admin_call *call)

@@ -15,7 +15,7 @@ enum admin_next admin_daemon_memlimit(struct admin_call *call)
 {
     uint64_t megabytes, largest = call->admin->settings->cache.max_value;
     uint64_t least = (MAX_OF(CACHE_LIMIT_MIN, 2 * largest) + (1 << 20) - 1) >> 20;
-    if (call->count > 3 || !admin_word_to_number(call->words[1], &megabytes))
+    if (!admin_word_to_number(call->words[1], &megabytes))
         return admin_answer(call, "ERROR");
     if (megabytes < least) {
         buffer_printf(call->reply,
@@ -58,7 +58,7 @@ enum admin_next admin_daemon_refresh_certs(struct admin_call *call)
 enum admin_next admin_daemon_shutdown(struct admin_call *call)
 {
     if (!call->admin->settings->shutdown_enabled)
-        return admin_answer(call, "ERROR: shutdown not enabled");
+        return admin_answer(call, "SERVER_ERROR: shutdown not enabled");
     if (call->count > 2 || (call->count == 2 && !admin_word_is(call->words[1], "graceful")))
         return admin_answer(call, "CLIENT_ERROR invalid shutdown mode");
     assert(call->admin->shut_down);

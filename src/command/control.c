@@ -140,6 +140,8 @@ void control_log_request(const struct execution *execution, const struct request
     const struct job *job = execution->job;
     int id = job->client->id;
     size_t left = (size_t)(job->input + job->input_length - request->start);
+    if (request->options & OPTION_OWED) /* its first part was logged */
+        return;
     if (job->client->parser.locked) { /* any line might be a password */
         log_line(LOG_COMMANDS, "<%d (before authentication)", id);
     } else if (request->dialect == DIALECT_BINARY) {

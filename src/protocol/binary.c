@@ -3,7 +3,7 @@
 #include <endian.h>
 
 #include "base/compiler.h"
-#include "protocol/line.h"
+#include "protocol/refusal.h"
 
 enum presence {
     NONE,
@@ -157,6 +157,20 @@ static bool close_silently(struct input *input, struct request *request)
     return request_close(request, STATUS_OK);
 }
 
+/* A packet of the wrong shape ends the connection, as in memcached. A store's body is read first:
+ * closing with bytes unread resets the connection, and the client would lose the error. A store
+ * whose only fault is a long key is framed well, so its connection goes on. */
+static __attribute__((noinline)) bool refuse_packet(struct parser *parser, struct request *request,
+                                                    const struct opcode *opcode)
+{
+    const struct binary_header *header = (const struct binary_header *)request->start;
+    if (opcode->command != COMMAND_STORE)
+        return request_close(request, STATUS_BAD_FORMAT);
+    refusal_skip(parser, request, sizeof *header + be32toh(header->body_length), STATUS_BAD_FORMAT);
+    parser->owed.closes = header->extras_length != opcode->extras_length || !header->key_length;
+    return request_answer(request, STATUS_BAD_FORMAT);
+}
+
 bool binary_parse(struct parser *parser, struct input *input, struct request *request)
 {
     const struct binary_header *header = (const struct binary_header *)input->at;
@@ -180,14 +194,18 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
         return request_close(request, STATUS_UNAUTHENTICATED);
     if (unlikely(key > REQUEST_KEY_MAX ||
                  (opcode->known && !has_shape(opcode, extras, key, value))))
-        return request_close(request, STATUS_BAD_FORMAT);
+        return refuse_packet(parser, request, opcode);
 
     size_t head = sizeof *header + extras + key, whole = head + value - parser->apart;
     bool too_large = value > (authenticates ? PARSER_CREDENTIALS_MAX : parser->max_value);
     size_t needed = too_large ? head : whole;
-    if (unlikely(!opcode->known || (available < head && parser->give_up))) {
+    if (unlikely(!opcode->known)) {
+        request_answer(request, STATUS_UNKNOWN_COMMAND);
+        return refusal_skip(parser, request, whole, STATUS_UNKNOWN_COMMAND);
+    }
+    if (unlikely(available < head && parser->give_up)) {
         parser->skip = whole;
-        return request_answer(request, opcode->known ? STATUS_NO_MEMORY : STATUS_UNKNOWN_COMMAND);
+        return request_answer(request, STATUS_NO_MEMORY);
     }
     if (unlikely(available < needed) && !parser->give_up) {
         parser->awaited = (struct awaited_value){(uint32_t)head, (uint32_t)value, (uint8_t)key};
@@ -208,6 +226,8 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
         request->value = NULL;
         request->options |= too_large ? 0 : OPTION_GIVEN_UP;
         parser->skip = whole;
+        if (too_large && !authenticates)
+            refusal_skip(parser, request, whole, STATUS_TOO_LARGE);
     } else {
         input->at += whole;
         request->options |= parser->apart ? OPTION_VALUE_APART : 0;

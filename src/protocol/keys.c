@@ -6,8 +6,7 @@
 
 static bool at_line_end(const char *at, const char *end)
 {
-    return at == end || *at == '\n' || *at == '\0' ||
-           (*at == '\r' && end - at > 1 && at[1] == '\n');
+    return at == end || *at == '\n' || (*at == '\r' && end - at > 1 && at[1] == '\n');
 }
 
 static const char *skip_spaces(const char *at, const char *end)
@@ -90,13 +89,13 @@ bool keys_begin(struct parser *parser, struct input *input, const char *keys,
     if (at_line_end(input->at, input->end)) {
         input->at = newline + 1;
         if (!(request->options & OPTION_TOUCH))
-            return request_answer(request, STATUS_UNKNOWN_COMMAND);
-        request->command = COMMAND_NOOP; /* memcached lets gat have no keys */
+            return request_answer(request, STATUS_BAD_FORMAT);
+        request->command = COMMAND_NOOP; /* older versions of memcached let gat have no keys */
         return true;
     }
     parser->state = PARSER_KEYS;
     parser->list_options = request->options;
-    parser->list_exptime = (int32_t)request->exptime;
+    parser->list_exptime = request->exptime;
     keys_next(parser, input, request);
     parser->list_options |= OPTION_LIST_LATER;
     return true;

@@ -1,7 +1,9 @@
 #include "protocol/line.h"
 
+#include <assert.h>
 #include <ctype.h>
 
+#include "protocol/refusal.h"
 #include "protocol/scan.h"
 
 static bool finish_at(struct line *line, const char *from, const char *limit)
@@ -31,18 +33,34 @@ ALWAYS_INLINE bool line_split(const struct input *input, struct line *line)
                 line->count = count;
                 return finish_at(line, at, start + length);
             }
-            if (*at != '\n' && *at != '\0')
+            if (*at != '\n')
                 continue;
-            const char *stop = at - (*at == '\n' && at > word && at[-1] == '\r');
+            const char *stop = at - (at > word && at[-1] == '\r');
             line->words[count] = (struct word){word, (size_t)(stop - word)};
             line->count = count + (stop > word);
             line->next = at + 1;
-            return likely(*at == '\n') || finish_at(line, at, start + length);
+            return true;
         }
     }
     line->count = count;
     line->next = NULL;
     return false;
+}
+
+size_t line_last_words(const struct line *line, struct word *words, size_t most)
+{
+    assert(line->next && line->count);
+    const char *first = line->words[0].bytes, *end = line->next - 1;
+    end -= end[-1] == '\r';
+    size_t count = 0;
+    while (count < most && end > first) {
+        const char *space = memrchr(first, ' ', (size_t)(end - first));
+        const char *begin = space ? space + 1 : first;
+        if (begin < end)
+            words[count++] = (struct word){begin, (size_t)(end - begin)};
+        end = space ? space : first;
+    }
+    return count;
 }
 
 bool line_is_http(const struct line *line)
@@ -53,10 +71,16 @@ bool line_is_http(const struct line *line)
     return last.length >= 5 && memcmp(last.bytes, "HTTP/", 5) == 0;
 }
 
+/* So many digits always fit a signed number of that width. */
+enum {
+    SAFE_DIGITS_32 = 9,
+    SAFE_DIGITS_64 = 18,
+};
+
 /* The usual case: so few digits that they cannot overflow, and nothing else. */
-static ALWAYS_INLINE bool plain_digits(struct word word, uint64_t *value)
+static ALWAYS_INLINE bool plain_digits(struct word word, size_t most, uint64_t *value)
 {
-    if (word.length - 1 >= NUMBER_DIGITS_MAX - 2)
+    if (word.length - 1 >= most)
         return false;
     uint64_t sum = 0;
     for (size_t at = 0; at < word.length; at++) {
@@ -71,16 +95,26 @@ static ALWAYS_INLINE bool plain_digits(struct word word, uint64_t *value)
 
 inline bool word_to_u64(struct word word, uint64_t *value)
 {
-    return likely(plain_digits(word, value)) ||
+    return likely(plain_digits(word, SAFE_DIGITS_64, value)) ||
            number_parse_lenient(word.bytes, word.length, value);
+}
+
+static ALWAYS_INLINE bool number_up_to(struct word word, uint32_t most, uint32_t *value)
+{
+    uint64_t wide;
+    if (unlikely(!plain_digits(word, SAFE_DIGITS_32, &wide))) {
+        uint64_t parsed;
+        if (!number_parse_lenient(word.bytes, word.length, &parsed) || parsed > most)
+            return false;
+        wide = parsed;
+    }
+    *value = (uint32_t)wide;
+    return true;
 }
 
 inline bool word_to_u32(struct word word, uint32_t *value)
 {
-    uint64_t wide = 0;
-    bool valid = word_to_u64(word, &wide);
-    *value = (uint32_t)wide;
-    return valid;
+    return number_up_to(word, UINT32_MAX, value);
 }
 
 static bool signed_number(struct word word, uint64_t *value)
@@ -101,17 +135,14 @@ static bool signed_number(struct word word, uint64_t *value)
 inline bool word_to_exptime(struct word word, int64_t *exptime)
 {
     uint64_t wide = 0;
-    bool valid = likely(plain_digits(word, &wide)) || signed_number(word, &wide);
-    *exptime = (int32_t)(uint32_t)wide;
+    bool valid = likely(plain_digits(word, SAFE_DIGITS_64, &wide)) || signed_number(word, &wide);
+    *exptime = (int64_t)wide;
     return valid;
 }
 
 inline bool word_to_length(struct word word, uint32_t *length)
 {
-    uint64_t wide = 0;
-    bool valid = word_to_u64(word, &wide) && wide <= INT32_MAX - 2;
-    *length = (uint32_t)wide;
-    return valid;
+    return number_up_to(word, LINE_VALUE_MAX, length);
 }
 
 /* As line_take_value(), when the input lacks the first `parser->apart` bytes of the value. */
@@ -160,6 +191,8 @@ bool line_take_value(struct parser *parser, struct input *input, struct request 
         request->options |= OPTION_GIVEN_UP;
     }
     request->value = NULL;
+    if (request->command == COMMAND_STORE && !(request->options & OPTION_GIVEN_UP))
+        return refusal_skip(parser, request, whole, STATUS_TOO_LARGE);
     parser->skip = whole;
     return true;
 }

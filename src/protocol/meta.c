@@ -4,6 +4,7 @@
 
 #include "base/compiler.h"
 #include "protocol/base64.h"
+#include "protocol/refusal.h"
 
 enum {
     META_WORDS_MAX = LINE_WORDS_MAX - 1
@@ -62,9 +63,7 @@ static enum status take_mode(struct word token, struct request *request)
         [STORE_SET] = 'S',    [STORE_ADD] = 'E',     [STORE_REPLACE] = 'R',
         [STORE_APPEND] = 'A', [STORE_PREPEND] = 'P',
     };
-    if (token.length != 1)
-        return STATUS_BAD_MODE;
-    char letter = token.bytes[0];
+    char letter = token.length ? token.bytes[0] : ' '; /* the rest is ignored: MSet is MS */
     if (request->command == COMMAND_STORE) {
         const char *found = memchr(store_modes, letter, sizeof store_modes);
         if (!found)
@@ -94,7 +93,7 @@ static bool take_exptime(char letter, struct word token, struct request *request
     if (memchr(request->returns, 't', request->return_count))
         request->options |= OPTION_NEEDS_PAST | (letter == 'T' ? OPTION_TTL_BEFORE_TOUCH : 0);
     else
-        request->shown_exptime = (int32_t)exptime;
+        request->shown_exptime = exptime;
     if (letter == 'N' && request->options & OPTION_TOUCH)
         request->options |= OPTION_NEEDS_PAST;
     return true;
@@ -102,12 +101,9 @@ static bool take_exptime(char letter, struct word token, struct request *request
 
 static bool take_recache(struct word token, struct request *request)
 {
-    int64_t exptime;
-    bool valid = word_to_exptime(token, &exptime);
-    request->recache_exptime = (int32_t)exptime;
     if (request->options & OPTION_TOUCH)
         request->options |= OPTION_RECACHE_AFTER_TOUCH;
-    return valid;
+    return word_to_exptime(token, &request->recache_exptime);
 }
 
 static enum status take_special(char letter, struct word token, struct request *request)
@@ -133,8 +129,7 @@ static enum status take_special(char letter, struct word token, struct request *
         valid = word_to_u64(token, &request->delta);
         break;
     case 'F':
-        valid = word_to_u32(token, &request->flags);
-        break;
+        return word_to_u32(token, &request->flags) ? STATUS_OK : STATUS_BAD_FORMAT;
     case 'J':
         valid = word_to_u64(token, &request->initial);
         break;
@@ -174,53 +169,52 @@ static enum status take_flags(const struct word *word, const struct word *end,
                 return status;
         }
     }
-    if (unlikely(request->options & OPTION_KEEP_EMPTY) && request->command != COMMAND_DELETE)
-        return STATUS_BAD_FLAG;
     return STATUS_OK;
 }
 
-static bool parse_store(struct parser *parser, struct input *input, const struct line *line,
-                        struct request *request)
+static enum status take_key(const struct line *line, struct request *request)
 {
-    if (line->count < 3 || !word_to_length(line->words[2], &request->value_length))
-        return request_answer(request, STATUS_BAD_FORMAT);
-    enum status status = take_flags(line->words + 3, line->words + line->count, request);
-    if (status == STATUS_OK)
-        return line_take_value(parser, input, request);
-    parser->skip = request->value_length + 2;
-    return request_answer(request, status);
+    if (unlikely(line->count < 2 || line->words[1].length > REQUEST_KEY_MAX))
+        return STATUS_BAD_FORMAT;
+    request->key = line->words[1].bytes;
+    request->key_length = (uint8_t)line->words[1].length;
+    return STATUS_OK;
+}
+
+static enum status take_words(const struct line *line, struct request *request)
+{
+    const struct word *words = line->words, *flag = words + 2;
+    if (unlikely(take_key(line, request)))
+        return STATUS_BAD_FORMAT;
+    if (unlikely(request->command == COMMAND_INSPECT)) {
+        if (line->count < 3 || !word_is(words[2], "b"))
+            return STATUS_OK;
+        request->options |= OPTION_BASE64;
+        return decode_key(request) ? STATUS_OK : STATUS_BAD_BASE64;
+    }
+    if (request->command == COMMAND_STORE &&
+        (line->count < 3 || !word_to_length(*flag++, &request->value_length)))
+        return STATUS_BAD_FORMAT;
+    if (unlikely(line->count > META_WORDS_MAX))
+        return STATUS_TOO_MANY_FLAGS;
+    return take_flags(flag, words + line->count, request);
 }
 
 bool meta_parse(struct parser *parser, struct input *input, const struct line *line,
                 struct request *request)
 {
-    const struct word *words = line->words;
     request->dialect = DIALECT_META;
     request->return_count = 0;
     if (request->command == COMMAND_NOOP)
         return true;
-    if (unlikely(line->count < 2 || words[1].length > REQUEST_KEY_MAX))
-        return request_answer(request, STATUS_BAD_FORMAT);
-    request->key = words[1].bytes;
-    request->key_length = (uint8_t)words[1].length;
-
-    if (unlikely(request->command == COMMAND_INSPECT)) {
-        if (line->count < 3 || !word_is(words[2], "b"))
-            return true;
-        request->options |= OPTION_BASE64;
-        return decode_key(request) || request_answer(request, STATUS_BAD_BASE64);
-    }
-    if (unlikely(line->count > META_WORDS_MAX))
-        return request_answer(request, STATUS_TOO_MANY_FLAGS);
+    enum status status = take_words(line, request);
     if (request->command == COMMAND_STORE)
-        return parse_store(parser, input, line, request);
-
-    enum status status = take_flags(words + 2, words + line->count, request);
-    if (request->command == COMMAND_ARITHMETIC) {
-        if (request->options & OPTION_COMPARE && !request->cas)
-            request->options &= ~(uint32_t)OPTION_COMPARE;
-        if (request->options & OPTION_QUIET && request->options & OPTION_VIVIFY)
-            request->options |= OPTION_NEEDS_PAST; /* q does not hide that the item was created */
-    }
-    return status == STATUS_OK || request_answer(request, status);
+        return likely(status == STATUS_OK) ? line_take_value(parser, input, request)
+                                           : refusal_of_store(parser, line, request, status);
+    if (unlikely(status))
+        return request_answer(request, status);
+    if (request->command == COMMAND_ARITHMETIC && request->options & OPTION_COMPARE &&
+        !request->cas)
+        request->options &= ~(uint32_t)OPTION_COMPARE;
+    return true;
 }

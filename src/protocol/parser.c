@@ -5,6 +5,7 @@
 #include "protocol/binary.h"
 #include "protocol/keys.h"
 #include "protocol/line.h"
+#include "protocol/refusal.h"
 #include "protocol/text.h"
 
 /* Detects the protocol, or drops the rest of a refused request. Returns whether input is left. */
@@ -52,8 +53,12 @@ inline bool parser_next(struct parser *parser, struct input *input, struct reque
         request->start = input->at;
         return keys_next(parser, input, request);
     }
-    if (unlikely(parser->skip || parser->state > PARSER_KEYS) && !find_request(parser, input))
-        return false;
+    if (unlikely(parser->skip || parser->state > PARSER_KEYS)) {
+        if (parser->owed.status && parser->skip <= (size_t)(input->end - input->at))
+            return refusal_finish(parser, input, request);
+        if (!find_request(parser, input))
+            return false;
+    }
     request->start = input->at;
     if (parser->state == PARSER_BINARY)
         return binary_parse(parser, input, request);
@@ -64,12 +69,14 @@ inline bool parser_next(struct parser *parser, struct input *input, struct reque
 
 void parser_rewind(struct parser *parser, const struct request *request)
 {
-    parser->skip = 0;
+    bool owed = request->options & OPTION_OWED;
+    parser->skip = owed;
+    parser->owed = owed ? request->owed : (struct owed_error){0};
     parser->scanned = 0;
     parser->state = request->dialect == DIALECT_BINARY ? PARSER_BINARY : PARSER_TEXT;
     if (request->options & OPTION_LIST_LATER) {
         parser->state = PARSER_KEYS;
         parser->list_options = request->options & ~(uint32_t)OPTION_LIST_OPEN;
-        parser->list_exptime = (int32_t)request->exptime;
+        parser->list_exptime = request->exptime;
     }
 }

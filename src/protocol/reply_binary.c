@@ -63,8 +63,21 @@ static char *put_lookup(char *out, const struct request *request, const struct r
     return reply_put_key(put_header(out, request, miss->code, 0, key, 0, 0), request->key, key);
 }
 
-static char *put_failure(char *out, const struct request *request, enum status status)
+static char *put_owed(char *out, const struct request *request)
 {
+    struct binary_header asked = {.opcode = request->owed.opcode, .opaque = request->owed.opaque};
+    const struct failure *failure = &failures[request->owed.status];
+    return put_text(out, &(struct request){.start = (const char *)&asked}, failure->code,
+                    failure->text);
+}
+
+static __attribute__((noinline)) char *put_failure(char *out, const struct request *request,
+                                                   enum status status)
+{
+    if (request->options & OPTION_REPLY_LATER)
+        return out;
+    if (request->options & OPTION_OWED)
+        return put_owed(out, request);
     if (status == STATUS_NOT_STORED && request->mode == STORE_ADD)
         status = STATUS_EXISTS;
     else if (status == STATUS_NOT_STORED && request->mode == STORE_REPLACE)
@@ -74,7 +87,7 @@ static char *put_failure(char *out, const struct request *request, enum status s
 
 char *reply_binary(char *out, const struct request *request, const struct result *result)
 {
-    if (request->command == COMMAND_GET)
+    if (request->command == COMMAND_GET && likely(result->status <= STATUS_NOT_FOUND))
         return put_lookup(out, request, result);
     if (result->status != STATUS_OK)
         return put_failure(out, request, result->status);

@@ -122,7 +122,7 @@ char *reply_meta(char *out, const struct request *request, const struct result *
         [STATUS_NOT_STORED] = {'N', 'S'},
     };
     if (unlikely(result->status >= STATUS_UNKNOWN_COMMAND))
-        return reply_error_line(out, result->status);
+        return request->options & OPTION_REPLY_LATER ? out : reply_error_line(out, result->status);
     bool success = result->status == STATUS_OK, quiet = request->options & OPTION_QUIET;
     bool with_value = success && request->options & OPTION_WITH_VALUE;
     switch (request->command) {
@@ -139,7 +139,7 @@ char *reply_meta(char *out, const struct request *request, const struct result *
     case COMMAND_INSPECT:
         return success ? put_inspection(out, request, result) : REPLY_PUT(out, "EN\r\n");
     default:
-        if (success && quiet && !result->created)
+        if (success && quiet)
             return out;
         if (with_value && request->command == COMMAND_ARITHMETIC)
             return put_counter(out, request, result);

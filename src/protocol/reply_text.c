@@ -11,7 +11,6 @@ static const char *const errors[STATUS_COUNT] = {
     [STATUS_BAD_DATA] = "CLIENT_ERROR bad data chunk",
     [STATUS_BAD_EXPTIME] = "CLIENT_ERROR invalid exptime argument",
     [STATUS_BAD_DELTA] = "CLIENT_ERROR invalid numeric delta argument",
-    [STATUS_BAD_DELETE] = "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]",
     [STATUS_BAD_FLAG] = "CLIENT_ERROR invalid flag",
     [STATUS_BAD_TOKEN] = "CLIENT_ERROR bad token in command line format",
     [STATUS_BAD_MODE] = "CLIENT_ERROR invalid mode for M token",
@@ -61,7 +60,7 @@ char *reply_text(char *out, const struct request *request, const struct result *
 {
     /* noreply also hides errors. The client reads nothing for this command, so it would take an
      * error for the reply to its next one. */
-    if (request->options & OPTION_QUIET)
+    if (request->options & (OPTION_QUIET | OPTION_REPLY_LATER))
         return out;
     switch (result->status) {
     case STATUS_OK:

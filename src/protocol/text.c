@@ -5,11 +5,12 @@
 #include "protocol/keys.h"
 #include "protocol/line.h"
 #include "protocol/meta.h"
+#include "protocol/refusal.h"
 
 struct text_command {
     char name[10];
     uint8_t length;
-    uint8_t least, most; /* how many words it takes, with its name */
+    uint8_t least; /* how many words it needs, with its name; any further ones are ignored */
     uint8_t command;
     uint8_t mode;
     uint32_t options;
@@ -19,7 +20,13 @@ struct text_command {
 
 static void take_noreply(const struct line *line, struct request *request)
 {
-    if (word_is(line->words[line->count - 1], "noreply"))
+    struct word last = line->words[line->count - 1];
+    if (unlikely(line->count == LINE_WORDS_MAX)) {
+        struct word beyond;
+        line_last_words(line, &beyond, 1);
+        last = beyond;
+    }
+    if (word_is(last, "noreply"))
         request->options |= OPTION_QUIET;
 }
 
@@ -49,11 +56,12 @@ static bool parse_store(struct parser *parser, struct input *input, const struct
 {
     const struct word *words = line->words;
     take_noreply(line, request);
-    if (!take_key(line, request) || !word_to_u32(words[2], &request->flags) ||
+    if (line->count < 5 || !take_key(line, request) || !word_to_u32(words[2], &request->flags) ||
         !word_to_exptime(words[3], &request->exptime) ||
         !word_to_length(words[4], &request->value_length) ||
-        (request->options & OPTION_COMPARE && !word_to_u64(words[5], &request->cas)))
-        return request_answer(request, STATUS_BAD_FORMAT);
+        (request->options & OPTION_COMPARE &&
+         (line->count < 6 || !word_to_u64(words[5], &request->cas))))
+        return refusal_of_store(parser, line, request, STATUS_BAD_FORMAT);
     return line_take_value(parser, input, request);
 }
 
@@ -63,8 +71,8 @@ static enum status take_argument(const struct line *line, struct request *reques
     const struct word *words = line->words;
     size_t count = line->count - (request->options & OPTION_QUIET ? 1 : 0);
     switch (request->command) {
-    case COMMAND_DELETE: /* old clients still send a hold time, which must be 0 */
-        return count == 2 || (count == 3 && word_is(words[2], "0")) ? STATUS_OK : STATUS_BAD_DELETE;
+    case COMMAND_DELETE: /* old clients still send a hold time, which is ignored */
+        return STATUS_OK;
     case COMMAND_ARITHMETIC:
         return word_to_u64(words[2], &request->delta) ? STATUS_OK : STATUS_BAD_DELTA;
     case COMMAND_GET:
@@ -96,39 +104,38 @@ static bool parse_simple(struct parser *parser, struct input *input, const struc
 
 #define NAME(text) text, sizeof(text) - 1
 enum {
-    ANY = LINE_WORDS_MAX,
     GET = OPTION_WITH_VALUE,
     GAT = OPTION_WITH_VALUE | OPTION_TOUCH,
 };
 
 /* Searched in order, so the most frequent come first. parse_authentication() relies on "set" being
- * the very first. */
+ * the very first. A store counts its words itself, since even a short line may have a value. */
 static const struct text_command commands[] = {
-    {NAME("set"), 5, 6, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, parse_store},
-    {NAME("mg"), 2, ANY, COMMAND_GET, 0, 0, meta_parse},
-    {NAME("ms"), 2, ANY, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, meta_parse},
-    {NAME("gets"), 2, ANY, COMMAND_GET, 0, GET | OPTION_WITH_CAS, parse_retrieval},
-    {NAME("delete"), 2, 4, COMMAND_DELETE, 0, 0, parse_simple},
-    {NAME("add"), 5, 6, COMMAND_STORE, STORE_ADD, 0, parse_store},
-    {NAME("cas"), 6, 7, COMMAND_STORE, STORE_SET, OPTION_COMPARE, parse_store},
-    {NAME("incr"), 3, 4, COMMAND_ARITHMETIC, 0, 0, parse_simple},
-    {NAME("mn"), 1, ANY, COMMAND_NOOP, 0, 0, meta_parse},
-    {NAME("md"), 2, ANY, COMMAND_DELETE, 0, 0, meta_parse},
-    {NAME("ma"), 2, ANY, COMMAND_ARITHMETIC, 0, 0, meta_parse},
-    {NAME("touch"), 3, 4, COMMAND_GET, 0, OPTION_TOUCH, parse_simple},
-    {NAME("gat"), 2, ANY, COMMAND_GET, 0, GAT, parse_retrieval},
-    {NAME("gats"), 2, ANY, COMMAND_GET, 0, GAT | OPTION_WITH_CAS, parse_retrieval},
-    {NAME("decr"), 3, 4, COMMAND_ARITHMETIC, 0, OPTION_DECREMENT, parse_simple},
-    {NAME("replace"), 5, 6, COMMAND_STORE, STORE_REPLACE, 0, parse_store},
-    {NAME("append"), 5, 6, COMMAND_STORE, STORE_APPEND, 0, parse_store},
-    {NAME("prepend"), 5, 6, COMMAND_STORE, STORE_PREPEND, 0, parse_store},
-    {NAME("get"), 2, ANY, COMMAND_GET, 0, GET, parse_retrieval}, /* parser.c takes most of these */
-    {NAME("bget"), 2, ANY, COMMAND_GET, 0, GET, parse_retrieval},
-    {NAME("me"), 1, ANY, COMMAND_INSPECT, 0, 0, meta_parse},
-    {NAME("version"), 1, ANY, COMMAND_VERSION, 0, 0, NULL},
-    {NAME("quit"), 1, ANY, COMMAND_CLOSE, 0, OPTION_QUIET, NULL},
-    {NAME("flush_all"), 1, 3, COMMAND_FLUSH, 0, 0, parse_simple},
-    {NAME("verbosity"), 2, 3, COMMAND_VERBOSITY, 0, 0, parse_simple},
+    {NAME("set"), 1, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, parse_store},
+    {NAME("mg"), 2, COMMAND_GET, 0, 0, meta_parse},
+    {NAME("ms"), 1, COMMAND_STORE, STORE_SET, OPTION_DROP_ON_FAILURE, meta_parse},
+    {NAME("gets"), 2, COMMAND_GET, 0, GET | OPTION_WITH_CAS, parse_retrieval},
+    {NAME("delete"), 2, COMMAND_DELETE, 0, 0, parse_simple},
+    {NAME("add"), 1, COMMAND_STORE, STORE_ADD, 0, parse_store},
+    {NAME("cas"), 1, COMMAND_STORE, STORE_SET, OPTION_COMPARE, parse_store},
+    {NAME("incr"), 3, COMMAND_ARITHMETIC, 0, 0, parse_simple},
+    {NAME("mn"), 1, COMMAND_NOOP, 0, 0, meta_parse},
+    {NAME("md"), 2, COMMAND_DELETE, 0, 0, meta_parse},
+    {NAME("ma"), 2, COMMAND_ARITHMETIC, 0, 0, meta_parse},
+    {NAME("touch"), 3, COMMAND_GET, 0, OPTION_TOUCH, parse_simple},
+    {NAME("gat"), 2, COMMAND_GET, 0, GAT, parse_retrieval},
+    {NAME("gats"), 2, COMMAND_GET, 0, GAT | OPTION_WITH_CAS, parse_retrieval},
+    {NAME("decr"), 3, COMMAND_ARITHMETIC, 0, OPTION_DECREMENT, parse_simple},
+    {NAME("replace"), 1, COMMAND_STORE, STORE_REPLACE, 0, parse_store},
+    {NAME("append"), 1, COMMAND_STORE, STORE_APPEND, 0, parse_store},
+    {NAME("prepend"), 1, COMMAND_STORE, STORE_PREPEND, 0, parse_store},
+    {NAME("get"), 2, COMMAND_GET, 0, GET, parse_retrieval}, /* parser.c takes most of these */
+    {NAME("bget"), 2, COMMAND_GET, 0, GET, parse_retrieval},
+    {NAME("me"), 1, COMMAND_INSPECT, 0, 0, meta_parse},
+    {NAME("version"), 1, COMMAND_VERSION, 0, 0, NULL},
+    {NAME("quit"), 1, COMMAND_CLOSE, 0, OPTION_QUIET, NULL},
+    {NAME("flush_all"), 1, COMMAND_FLUSH, 0, 0, parse_simple},
+    {NAME("verbosity"), 2, COMMAND_VERBOSITY, 0, 0, parse_simple},
 };
 
 static ALWAYS_INLINE const struct text_command *find_command(struct word word, bool any_case)
@@ -155,8 +162,8 @@ static ALWAYS_INLINE bool parse_command(const struct text_command *entry, struct
                                         struct input *input, const struct line *line,
                                         struct request *request)
 {
-    if (unlikely(line->count < entry->least || line->count > entry->most))
-        return request_answer(request, STATUS_UNKNOWN_COMMAND);
+    if (unlikely(line->count < entry->least))
+        return request_answer(request, STATUS_BAD_FORMAT);
     request->command = entry->command;
     request->mode = entry->mode;
     request->options = entry->options;
@@ -185,16 +192,23 @@ static bool parse_unfinished(struct parser *parser, struct input *input, const s
 static bool parse_authentication(struct parser *parser, struct input *input,
                                  const struct line *line, struct request *request)
 {
-    if (line->count < 5 || find_command(line->words[0], true) != commands ||
-        !word_to_length(line->words[4], &request->value_length))
+    const struct text_command *entry = line->count ? find_command(line->words[0], true) : NULL;
+    if (!entry || entry->command != COMMAND_STORE)
         return request_answer(request, STATUS_UNAUTHENTICATED);
+    if (entry != commands || line->count < 5 ||
+        !word_to_length(line->words[4], &request->value_length)) {
+        request->dialect = entry->parse == meta_parse ? DIALECT_META : DIALECT_TEXT;
+        request->options = entry->options;
+        return refusal_of_store(parser, line, request, STATUS_UNAUTHENTICATED);
+    }
     struct parser limited = {.max_value = PARSER_CREDENTIALS_MAX, .give_up = parser->give_up};
     request->command = COMMAND_AUTHENTICATE;
     request->key_length = 0;
     if (!line_take_value(&limited, input, request))
         return false;
-    parser->skip = limited.skip;
-    if (request->command != COMMAND_AUTHENTICATE || !request->value)
+    if (limited.skip)
+        return refusal_skip(parser, request, limited.skip, STATUS_AUTHENTICATION_FAILED);
+    if (request->command != COMMAND_AUTHENTICATE)
         return true;
 
     const char *user = request->value, *end = user + request->value_length;
@@ -225,16 +239,15 @@ static bool parse_unusual(struct parser *parser, struct input *input, const stru
     if (parser->locked)
         return parse_authentication(parser, input, line, request);
     if (!line->count)
-        return request_answer(request, STATUS_UNKNOWN_COMMAND);
-    const struct text_command *entry = find_command(line->words[0], true);
+        return request_answer(request, STATUS_BAD_FORMAT);
+    struct word name = line->words[0];
+    name.length = strnlen(name.bytes, name.length); /* a client in C may send a string's end */
+    const struct text_command *entry = find_command(name, true);
     if (entry)
         return parse_command(entry, parser, input, line, request);
 
-    const char *stop = line->next - 1;
     request->command = COMMAND_OTHER;
-    request->value = line->words[0].bytes;
-    request->value_length =
-        (uint32_t)strnlen(request->value, (size_t)(stop - request->value) - (stop[-1] == '\r'));
+    take_noreply(line, request);
     return true;
 }
 

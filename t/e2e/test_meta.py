@@ -62,6 +62,6 @@ def test_flags_of_newer_clients_work(client):
 
 
 def test_a_bad_flag_changes_nothing(client):
-    client.expect(b"ms a 1 E5\r\nx\r\n", b"CLIENT_ERROR invalid flag\r\n")
+    client.expect(b"ms a 1 Y5\r\nx\r\n", b"CLIENT_ERROR invalid flag\r\n")
     client.expect(b"mg a N0 O" + b"o" * 32 + b"\r\n", b"CLIENT_ERROR opaque token too long\r\n")
     client.expect(b"mg a\r\n", b"EN\r\n")

@@ -108,16 +108,6 @@ def test_http_and_quit_close_before_the_next_command(start, line):
         assert other.get(b"a") is None
 
 
-def test_a_set_that_is_too_large_is_refused_at_once_and_drops_the_old_value(client):
-    body = b"get a\r\n" * 200000
-    refusal = b"SERVER_ERROR object too large for cache\r\n"
-    client.store(b"a", b"old")
-    client.expect(b"append a 0 0 %d\r\n" % len(body), refusal)
-    client.expect(body + b"\r\nget a\r\n", b"VALUE a 0 3\r\nold\r\nEND\r\n")
-    client.expect(b"set a 0 0 %d\r\n" % len(body), refusal)
-    client.expect(body + b"\r\nget a\r\n", b"END\r\n")
-
-
 def test_a_get_of_100000_keys_is_answered_in_order(client):
     keys = [b"key:%d" % number for number in range(100000)]
     client.send(b"".join(b"set %s 0 0 %d noreply\r\n%s\r\n" % (key, len(key), key)

@@ -1,5 +1,5 @@
 /* The binary protocol. Random bytes rarely make a second packet, so most inputs are recipes. */
-#include "fuzz/protocol.h"
+#include "fuzz/value.h"
 
 enum {
     RAW = 128, /* in the first byte: the rest is sent as it is */
@@ -35,6 +35,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     else
         cook(&packets, data + 1, data + size);
     fuzz_protocol(PROTOCOL_BINARY, data[0], packets.bytes, packets.length);
+    fuzz_binary_value(data[0], data + 1, size - 1);
     buffer_free(&packets);
     return 0;
 }

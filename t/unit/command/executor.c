@@ -75,8 +75,7 @@ START_TEST(a_deep_pipeline_yields_and_loses_nothing)
         runs++;
     } while (connection->next == JOB_RESUME);
     size_t hit = (size_t)snprintf(NULL, 0, "VALUE a 0 %zu\r\n\r\n", size) + size;
-    ck_assert_uint_eq(total, gets / 2 * (2 * hit + strlen("END\r\n")) +
-                                 strlen("SERVER_ERROR object too large for cache\r\n"));
+    ck_assert_uint_eq(total, gets / 2 * (2 * hit + strlen("END\r\n")));
     ck_assert_uint_eq(rig_statistic(&rig, STAT_CONN_YIELDS), runs - 1);
 }
 END_TEST
@@ -108,10 +107,13 @@ START_TEST(appends_yield_early_because_each_may_copy_a_large_value)
 }
 END_TEST
 
-START_TEST(a_value_that_is_too_large_is_never_held)
+START_TEST(a_value_that_is_too_large_is_never_held_and_refused_at_its_end)
 {
-    expect("set a 0 0 2000000\r\nxxxx", "SERVER_ERROR object too large for cache\r\n");
+    expect("set a 0 0 2000000\r\nxxxx", "");
     ck_assert_uint_eq(connection->held.length + connection->wanted, 0);
+    queue(connection, "mn\r\n", 2000000 / 4 - 1);
+    expect("\r", "");
+    expect("\n", "SERVER_ERROR object too large for cache\r\n");
 }
 END_TEST
 
@@ -176,7 +178,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_deep_pipeline_yields_and_loses_nothing, 0, 5);
     tcase_add_test(tests, requests_without_replies_yield_too);
     tcase_add_test(tests, appends_yield_early_because_each_may_copy_a_large_value);
-    tcase_add_test(tests, a_value_that_is_too_large_is_never_held);
+    tcase_add_test(tests, a_value_that_is_too_large_is_never_held_and_refused_at_its_end);
     tcase_add_test(tests, an_upload_that_is_given_up_is_skipped_and_drops_the_old_value);
     tcase_add_test(tests, a_list_of_keys_that_is_given_up_is_skipped);
     tcase_add_test(tests, commands_behind_a_long_reply_wait_for_its_end);

@@ -13,6 +13,8 @@ enum {
 
 #define BAD_FORMAT "CLIENT_ERROR bad command line format"
 #define TOO_LONG "CLIENT_ERROR line too long: at most 16 KB, or 32 MB of keys to get"
+#define REFUSED "[answer later][answer " BAD_FORMAT "]"
+#define TOO_LARGE "[answer SERVER_ERROR object too large for cache]"
 #define UNAUTHENTICATED "CLIENT_ERROR unauthenticated"
 
 #define BYTES(literal) literal, sizeof(literal) - 1
@@ -30,8 +32,7 @@ static void describe(struct buffer *out, const struct request *request)
     buffer_printf(out, "[%s", names[command]);
     if (request_has_key(request) || (command == COMMAND_AUTHENTICATE && request->key_length))
         buffer_printf(out, " %.*s", request->key_length, request->key);
-    if (command == COMMAND_STORE || command == COMMAND_OTHER ||
-        (command == COMMAND_AUTHENTICATE && request->key_length))
+    if (command == COMMAND_STORE || (command == COMMAND_AUTHENTICATE && request->key_length))
         buffer_printf(out, " =%.*s", request->value ? (int)request->value_length : 7,
                       request->value ? request->value : "skipped");
     if (command == COMMAND_STORE)
@@ -44,7 +45,9 @@ static void describe(struct buffer *out, const struct request *request)
                       (unsigned long long)request->delta);
     if (request_has_key(request) && request->options & OPTION_COMPARE)
         buffer_printf(out, " c%llu", (unsigned long long)request->cas);
-    if ((command == COMMAND_ANSWER || command == COMMAND_CLOSE) && request->status) {
+    if (request->options & OPTION_REPLY_LATER) {
+        buffer_append_text(out, " later");
+    } else if ((command == COMMAND_ANSWER || command == COMMAND_CLOSE) && request->status) {
         char line[REPLY_ROOM];
         char *end = reply_error_line(line, request->status);
         buffer_printf(out, " %.*s", (int)(end - line) - 2, line);
@@ -93,38 +96,54 @@ static const struct example {
     {BYTES("get a\r\nget b\n"), "[get a][get b]", false},
     {BYTES("get  a b   c \r\n"), "[get a ...][get b ...][get c]", false},
     {BYTES("get a\tb \x01\rc\r\r\n"), "[get a\tb ...][get \x01\rc\r]", false},
-    {BYTES("get a b\0c d\r\nmn\r\n"), "[get a ...][get b][noop]", false},
+    {BYTES("get a b\0c d\r\nmn\0\r\n"), "[get a ...][get b ...][get d][noop]", false},
     {BYTES("  GeT a\r\nVERSION\r\n"), "[get a][version]", false},
     {BYTES("gat -5 a b\r\ngat 5\r\n"), "[get a t-5 ...][get b t-5][noop]", false},
-    {BYTES("get\r\nget \r\n\r\n\n"), "[answer ERROR][answer ERROR][answer ERROR][answer ERROR]",
-     false},
+    {BYTES("get\r\nget \r\n"), "[answer " BAD_FORMAT "][answer " BAD_FORMAT "]", false},
+    {BYTES("\r\n\n"), "[answer " BAD_FORMAT "][answer " BAD_FORMAT "]", false},
     {BYTES("set a 4294967295 -1 4 noreply\r\n\r\n\r\n\r\n"),
      "[store a =\r\n\r\n f4294967295 t-1 quiet]", false},
     {BYTES("cas a 1 2 0 18446744073709551615\n\r\n"), "[store a = f1 t2 c18446744073709551615]",
      false},
-    {BYTES("cas a 1 2 0 18446744073709551616\r\n"), "[answer " BAD_FORMAT "]", false},
-    {BYTES("set a 0 0 4294967297\r\n"), "[answer " BAD_FORMAT "]", false},
-    {BYTES("set a 0 0 1\r\nxy\r\n"), "[answer CLIENT_ERROR bad data chunk][answer ERROR]", false},
-    {BYTES("set a 0 0 11\r\nget b\r\nmn\r\n\r\nget c\r\n"), "[store a =skipped f0 t0][get c]",
+    {BYTES("cas a 1 2 0 18446744073709551616\r\n\r\n"), REFUSED, false},
+    {BYTES("set a x 0 2\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("cas a 0 0 2\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("cas a b 0 0 2 7\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("add  0 0 2\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("ms a b 2 T0\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("ms 2\r\nget b\r\n"), "[answer " BAD_FORMAT "][get b]", false},
+    {BYTES("set a 0 1.5 2 noreply\r\nmn\r\nget b\r\n"), "[answer " BAD_FORMAT " quiet][get b]",
      false},
+    {BYTES("set a 0 0 x noreply\r\n"), "[answer " BAD_FORMAT "]", false},
+    {BYTES("set a 0 4294967296 1 x y\r\nz\r\n"), "[store a =z f0 t4294967296]", false},
+    {BYTES("gat 2200000000 a b\r\n"), "[get a t2200000000 ...][get b t2200000000]", false},
+    {BYTES("add a 0 0 2\r\nmn\r\n"), "[answer later][answer " UNAUTHENTICATED "]", true},
+    {BYTES("ms a 2\r\nmn\r\n"), "[answer later][answer " UNAUTHENTICATED "]", true},
+    {BYTES("set a 0 0 4294967297\r\nx\r\nmn\r\n"), "[answer " BAD_FORMAT "]", false},
+    {BYTES("ms a 18446744073709551615\r\nmn\r\n"), "[answer " BAD_FORMAT "]", false},
+    {BYTES("set a 4294967296 0 2\r\nmn\r\nget b\r\n"), REFUSED "[get b]", false},
+    {BYTES("set a 0 0 1\r\nxy\r\n"), "[answer CLIENT_ERROR bad data chunk][answer " BAD_FORMAT "]",
+     false},
+    {BYTES("set a 0 0 11\r\nget b\r\nmn\r\n\r\nget c\r\n"),
+     "[store a =skipped f0 t0 later]" TOO_LARGE "[get c]", false},
     {BYTES("decr a 7\r\ndelete a 0 noreply\r\ndelete noreply\r\n"),
      "[math a -7][delete a quiet][delete noreply]", false},
     {BYTES("flush_all noreply\r\nflush_all 9\r\n"), "[flush t0 quiet][flush t9]", false},
-    {BYTES(" stats  items\r\nquit\r\n"), "[other =stats  items][close quiet]", false},
+    {BYTES(" stats  items\r\nquit\r\n"), "[other][close quiet]", false},
     {BYTES("GET /a HTTP/1.1\r\nget a\r\n"), "[close quiet]", false},
     {BYTES("get /a HTTP/1.1\r\n"), "[get /a ...][get HTTP/1.1]", false},
     {BYTES("mg YSBi b T3 q\r\nma a MD D4 C0\r\n"), "[get a b t3 quiet][math a -4]", false},
     {BYTES("ms a 2 F7 T8 C9\r\nhi\r\n"), "[store a =hi f7 t8 c9]", false},
-    {BYTES("ms a 4 v v\r\nmn\r\n\r\nme a\r\n"), "[answer CLIENT_ERROR duplicate flag][inspect a]",
-     false},
+    {BYTES("ms a 4 v v\r\nmn\r\n\r\nme a\r\n"),
+     "[answer later][answer CLIENT_ERROR duplicate flag][inspect a]", false},
     {BYTES(HEADER("\x0d", "\1", "\0", "\1") "a" HEADER("\x0a", "\0", "\0", "\0")),
      "[get a quiet][noop]", false},
     {BYTES(HEADER("\x01", "\1", "\10", "\13") "\0\0\0\7\xff\xff\xff\xffkhi"),
      "[store k =hi f7 t4294967295]", false},
     {BYTES(HEADER("\x0e", "\1", "\0", "\14") "k0123456789x" HEADER("\x0b", "\0", "\0", "\0")),
-     "[store k =skipped f0 t0][version]", false},
+     "[store k =skipped f0 t0 later]" TOO_LARGE "[version]", false},
     {BYTES(HEADER("\x7f", "\1", "\1", "\3") "xyz" HEADER("\x0a", "\0", "\0", "\0")),
-     "[answer ERROR][noop]", false},
+     "[answer later][answer ERROR][noop]", false},
     {BYTES(HEADER("\x00", "\0", "\0", "\0")), "[close " BAD_FORMAT "]", false},
     {BYTES(HEADER("\x00", "\2", "\0", "\1")), "[close ERROR]", false},
     {BYTES(HEADER("\x0a", "\0", "\0", "\0") "get a\r\n"), "[noop][close quiet]", false},
@@ -214,7 +233,21 @@ START_TEST(a_list_goes_on_from_a_key_that_was_taken_back)
         ck_assert(parser_next(&parser, &input, &requests[at]));
     parser_rewind(&parser, &requests[1]);
     char *parsed = parse(parser, requests[1].start, strlen(requests[1].start), 99);
-    ck_assert_str_eq(parsed, "[get b t7 ...][get c t7][store x =skipped f0 t0]");
+    ck_assert_str_eq(parsed, "[get b t7 ...][get c t7][store x =skipped f0 t0 later]");
+    free(parsed);
+}
+END_TEST
+
+START_TEST(an_owed_error_that_was_taken_back_comes_again)
+{
+    struct parser parser = {.max_value = MAX_VALUE};
+    struct input input = input_of("set a x 0 2\r\nmn\r\nset b 0 0 11\r\n0123456789x\r\n");
+    struct request requests[3];
+    for (size_t at = 0; at < COUNT_OF(requests); at++)
+        ck_assert(parser_next(&parser, &input, &requests[at]));
+    parser_rewind(&parser, &requests[1]);
+    char *parsed = parse(parser, requests[1].start, strlen(requests[1].start), 99);
+    ck_assert_str_eq(parsed, "[answer " BAD_FORMAT "][store b =skipped f0 t0 later]" TOO_LARGE);
     free(parsed);
 }
 END_TEST
@@ -277,6 +310,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_list_of_keys_over_its_limit_is_skipped);
     tcase_add_test(tests, an_unfinished_store_announces_its_length);
     tcase_add_test(tests, a_list_goes_on_from_a_key_that_was_taken_back);
+    tcase_add_test(tests, an_owed_error_that_was_taken_back_comes_again);
     tests = suite_add_case(suite, "reply");
     tcase_add_test(tests, numbers_are_written_as_printf_writes_them);
     tcase_add_test(tests, base64_matches_the_rfc);
