@@ -242,11 +242,15 @@ struct cache_delete {
     bool invalidate; /* keep the item, stale, without TOKEN_SENT and with a new CAS number, */
     bool touch;      /* and with this expiry time */
     cache_time expires;
-    struct cache_new_cas new_cas; /* with `invalidate` */
+    /* Replace the item by an empty one with these flags and marks. It expires only with `touch`. */
+    bool keep_empty;
+    uint32_t flags;
+    uint8_t marks;
+    struct cache_new_cas new_cas; /* with `invalidate` or `keep_empty` */
     bool uncounted;
 };
 
-/* CACHE_NO_MEMORY is possible with `invalidate`, if the item has to grow. */
+/* CACHE_NO_MEMORY is possible if the item is to be kept, and then it is removed. */
 enum cache_result cache_delete(struct cache_session *session, const struct cache_key *key,
                                const struct cache_delete *how);
 

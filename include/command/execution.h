@@ -68,6 +68,21 @@ static inline void execution_answer(struct execution *execution, const struct re
     execution_reply(execution, request, &(struct result){.status = status});
 }
 
+/* The flag E. Under -C it is ignored, or an item could have the number 0, which must match none. */
+static inline struct cache_new_cas execution_new_cas(const struct execution *execution,
+                                                     const struct request *request)
+{
+    if (!(request->options & OPTION_NEW_CAS) || !execution->cas_mask)
+        return (struct cache_new_cas){0};
+    return (struct cache_new_cas){true, request->new_cas};
+}
+
+/* The marks of an item that this request creates. */
+static inline uint8_t execution_key_marks(const struct request *request)
+{
+    return request->options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0;
+}
+
 /* Looks an item up without counting that as a use, a hit or a miss. */
 bool execution_peek(struct execution *execution, const struct cache_key *key,
                     struct cache_item *item);

@@ -8,7 +8,7 @@
 #include "protocol/parser.h"
 
 enum {
-    LINE_WORDS_MAX = 21,             /* one more than any command takes */
+    LINE_WORDS_MAX = 21,            /* one more than any command takes */
     LINE_VALUE_MAX = INT32_MAX - 2, /* a line with a longer value is malformed, as in memcached */
 };
 

@@ -64,7 +64,7 @@ enum request_option {
     OPTION_LIST_LATER = 1 << 6,  /* a key of a text retrieval that is not its first */
     OPTION_LIST_OPEN = 1 << 7,   /* a key of a text retrieval that is not its last */
     OPTION_TOUCH = 1 << 8,       /* [exptime] */
-    OPTION_COMPARE = 1 << 9,     /* [cas] */
+    OPTION_COMPARE = 1 << 9,     /* [cas] a get omits the value if the number matches */
     OPTION_VIVIFY = 1 << 10,     /* [vivify_exptime, initial] create the item on a miss */
     OPTION_RECACHE = 1 << 11,    /* [recache_exptime] win an item that expires before then */
     OPTION_INVALIDATE = 1 << 12, /* mark the item stale */
@@ -74,18 +74,16 @@ enum request_option {
     OPTION_KEEP_EMPTY = 1 << 16,      /* delete the value and keep the item */
     OPTION_DROP_ON_FAILURE = 1 << 17, /* if the store fails, delete the old value */
     OPTION_GIVEN_UP = 1 << 18,        /* the value was skipped to save memory */
+    OPTION_NEW_CAS = 1 << 23,         /* [new_cas] for the item, if the request changes it */
     OPTION_VALUE_APART = 1 << 30,     /* the parser's owner has the value's bytes */
 
     /* memcached applies meta flags from left to right. These record where the order matters. */
     OPTION_RECACHE_AFTER_TOUCH = 1 << 19,
     OPTION_TTL_BEFORE_TOUCH = 1 << 20,
-    /* [shown_exptime] The reply depends on whether the item existed, or on its old expiry time, so
-     * the executor must look at it first. */
-    OPTION_NEEDS_PAST = 1 << 21,
 
     /* A request whose value is skipped comes in two parts; see protocol/refusal.h. */
-    OPTION_REPLY_LATER = 1 << 22,
-    OPTION_OWED = 1 << 23, /* [owed] */
+    OPTION_REPLY_LATER = 1 << 21,
+    OPTION_OWED = 1 << 22, /* [owed] */
 };
 
 enum status {
@@ -149,11 +147,12 @@ struct request {
     char returns[REQUEST_RETURNS_MAX];
     const char *opaque;
 
+    uint64_t new_cas;
     uint64_t delta;
     uint64_t initial;
     int64_t vivify_exptime;
     int64_t recache_exptime;
-    int64_t shown_exptime; /* what the flag t reports of a created item */
+    int64_t shown_exptime; /* meta: what the flag t reports of a created item */
     struct owed_error owed;
     char decoded_key[REQUEST_KEY_MAX / 4 * 3]; /* `key` points here with OPTION_BASE64 */
 };
@@ -173,7 +172,6 @@ struct result {
     bool stale;
     bool token_sent;
     bool won;
-    bool created;
     bool base64; /* the item was stored under a key in base64 */
 };
 

@@ -24,22 +24,13 @@ int64_t expiry_to_ttl(const struct execution *execution, cache_time expires)
     return expires > now ? expires - now : 0;
 }
 
-struct previous_expiry expiry_read_previous(struct execution *execution, const struct operation *op)
-{
-    struct cache_item item;
-    if (!(op->request.options & OPTION_NEEDS_PAST))
-        return (struct previous_expiry){0};
-    if (execution_peek(execution, op->key, &item))
-        return (struct previous_expiry){.expires = item.expires};
-    return (struct previous_expiry){.missing = op->request.options & OPTION_VIVIFY};
-}
-
 int64_t expiry_ttl_to_report(const struct execution *execution, const struct request *request,
-                             struct previous_expiry previous, cache_time expires)
+                             const struct cache_item *item)
 {
-    if (previous.missing)
+    cache_time expires = item->expires;
+    if (item->created && request->dialect == DIALECT_META)
         expires = expiry_from_exptime(execution, request->shown_exptime);
     else if (request->options & OPTION_TTL_BEFORE_TOUCH)
-        expires = previous.expires;
+        expires = item->old_expires;
     return expiry_to_ttl(execution, expires);
 }

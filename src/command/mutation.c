@@ -41,34 +41,18 @@ static void add_comparison(const struct execution *execution, const struct reque
         store->mode = CACHE_SET;
 }
 
-/* ms with N: appends or prepends to an item, or creates it if there is none. Other clients may
- * create or delete the item in between, so the two are tried alternately until one works. */
-static enum cache_result extend_or_create(struct execution *execution, const struct operation *op,
-                                          const struct cache_store *extend,
-                                          struct cache_stored *stored)
-{
-    struct cache_store create = *extend;
-    create.mode = CACHE_ADD;
-    create.expires = expiry_from_exptime(execution, op->request.vivify_exptime);
-    enum cache_result outcome = CACHE_NOT_STORED;
-    for (unsigned attempt = 0; outcome == CACHE_NOT_STORED && attempt < 16; attempt++)
-        outcome = cache_store(execution->session, op->key, attempt % 2 ? &create : extend, stored);
-    return outcome;
-}
-
-/* The stores that need more than one call of the cache. */
+/* A store with the flags E or N, or one whose value was skipped. */
 static enum cache_result store_unusual(struct execution *execution, const struct operation *op,
-                                       const struct cache_store *store, struct cache_stored *stored)
+                                       struct cache_store *store, struct cache_stored *stored)
 {
     uint32_t options = op->request.options;
-    enum cache_result outcome;
-    if (options & OPTION_GIVEN_UP)
-        outcome = CACHE_NO_MEMORY;
-    else if (options & OPTION_VIVIFY && extends(store))
-        outcome = extend_or_create(execution, op, store, stored);
-    else
-        outcome = cache_store(execution->session, op->key, store, stored);
-
+    store->new_cas = execution_new_cas(execution, &op->request);
+    store->vivify = options & OPTION_VIVIFY && extends(store);
+    if (store->vivify)
+        store->expires = expiry_from_exptime(execution, op->request.vivify_exptime);
+    enum cache_result outcome = options & OPTION_GIVEN_UP
+                                    ? CACHE_NO_MEMORY
+                                    : cache_store(execution->session, op->key, store, stored);
     if (!store->value && options & OPTION_DROP_ON_FAILURE)
         cache_delete(execution->session, op->key, &(struct cache_delete){.uncounted = true});
     return outcome;
@@ -85,13 +69,13 @@ void mutation_store(struct execution *execution, const struct operation *op)
         .flags = request->flags,
         .expires = expiry_from_exptime(execution, request->exptime),
         .mode = (enum cache_store_mode)request->mode,
-        .marks = options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0,
+        .marks = execution_key_marks(request),
     };
     if (options & OPTION_COMPARE)
         add_comparison(execution, request, &store);
 
     struct cache_stored stored = {0};
-    enum cache_result outcome = unlikely(!store.value || options & OPTION_VIVIFY)
+    enum cache_result outcome = unlikely(!store.value || options & (OPTION_VIVIFY | OPTION_NEW_CAS))
                                     ? store_unusual(execution, op, &store, &stored)
                                     : cache_store(execution->session, op->key, &store, &stored);
     struct result result = {.length = outcome == CACHE_OK ? stored.length : store.length,
@@ -106,33 +90,19 @@ void mutation_store(struct execution *execution, const struct operation *op)
     execution_reply(execution, request, &result);
 }
 
-/* md with x: the item stays, without its value. */
-static enum cache_result empty_item(struct execution *execution, const struct operation *op,
-                                    const struct cache_delete *how)
-{
-    uint32_t options = op->request.options;
-    struct cache_store store = {
-        .value = "",
-        .flags = op->request.flags,
-        .expires = how->expires,
-        .mode = CACHE_REPLACE,
-        .marks = (how->invalidate ? CACHE_MARK_STALE : 0) |
-                 (options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0),
-        .compare = how->compare,
-        .cas = how->cas,
-    };
-    struct cache_stored stored;
-    enum cache_result outcome = cache_store(execution->session, op->key, &store, &stored);
-    return outcome == CACHE_NOT_STORED ? CACHE_NOT_FOUND : outcome;
-}
-
 void mutation_delete(struct execution *execution, const struct operation *op)
 {
     const struct request *request = &op->request;
     struct cache_delete how = {
         .invalidate = request->options & OPTION_INVALIDATE,
         .touch = request->options & OPTION_TOUCH,
+        .keep_empty = request->options & OPTION_KEEP_EMPTY,
+        .new_cas = execution_new_cas(execution, request),
     };
+    if (how.keep_empty) {
+        how.flags = request->flags;
+        how.marks = execution_key_marks(request);
+    }
     if (request->options & OPTION_COMPARE) {
         how.compare = request->cas || execution->cas_mask;
         how.cas = request->cas & execution->cas_mask;
@@ -143,9 +113,7 @@ void mutation_delete(struct execution *execution, const struct operation *op)
     bool watched = unlikely(execution->watched & WATCH_DELETIONS) && !how.invalidate;
     if (watched)
         execution_peek(execution, op->key, &old);
-    enum cache_result outcome = request->options & OPTION_KEEP_EMPTY
-                                    ? empty_item(execution, op, &how)
-                                    : cache_delete(execution->session, op->key, &how);
+    enum cache_result outcome = cache_delete(execution->session, op->key, &how);
     if (watched && outcome == CACHE_OK)
         watch_log_deletion(execution->config.watch, op->key, &old,
                            request->dialect == DIALECT_META);
@@ -155,13 +123,14 @@ void mutation_delete(struct execution *execution, const struct operation *op)
 void mutation_arithmetic(struct execution *execution, const struct operation *op)
 {
     const struct request *request = &op->request;
-    struct previous_expiry previous = expiry_read_previous(execution, op);
     struct cache_arithmetic how = {
         .delta = request->delta,
         .decrement = request->options & OPTION_DECREMENT,
         .compare = request->options & OPTION_COMPARE,
         .vivify = request->options & OPTION_VIVIFY,
         .touch = request->options & OPTION_TOUCH,
+        .marks = execution_key_marks(request),
+        .new_cas = execution_new_cas(execution, request),
     };
     if (how.compare)
         how.cas = request->cas & execution->cas_mask;
@@ -171,16 +140,14 @@ void mutation_arithmetic(struct execution *execution, const struct operation *op
     }
     if (how.touch)
         how.expires = expiry_from_exptime(execution, request->exptime);
-    if (how.touch && !previous.missing)
-        how.vivify_expires = how.expires;
 
     struct cache_item item;
-    struct result result = {.created = previous.missing};
+    struct result result = {0};
     result.status =
         status_of(cache_arithmetic(execution->session, op->key, &how, &result.number, &item));
     if (result.status == STATUS_OK) {
         result.cas = item.cas & execution->cas_mask;
-        result.ttl = expiry_ttl_to_report(execution, request, previous, item.expires);
+        result.ttl = expiry_ttl_to_report(execution, request, &item);
     }
     execution_reply(execution, request, &result);
 }

@@ -111,13 +111,27 @@ static ALWAYS_INLINE bool reply_hit(struct execution *execution, const struct op
     return true;
 }
 
+/* As reply_hit(), for mg with C: a client that has this version of the value does not get it. */
+static __attribute__((noinline)) bool reply_hit_if_changed(struct execution *execution,
+                                                           const struct operation *op,
+                                                           struct cache_read *read,
+                                                           const struct result *result)
+{
+    struct operation bare;
+    if (op->request.options & OPTION_COMPARE && op->request.cas == result->cas) {
+        bare = *op;
+        bare.request.options &= ~(uint32_t)OPTION_WITH_VALUE;
+        op = &bare;
+    }
+    return reply_hit(execution, op, read, result);
+}
+
 /* `counted`: an earlier lookup has already counted this request in the statistics. */
 static __attribute__((noinline)) void get_locked(struct execution *execution,
                                                  const struct operation *op, bool counted)
 {
     const struct request *request = &op->request;
     uint32_t options = request->options;
-    struct previous_expiry previous = expiry_read_previous(execution, op);
     struct cache_fetch fetch = {
         .vivify = options & OPTION_VIVIFY,
         .may_win = request->dialect == DIALECT_META,
@@ -127,14 +141,15 @@ static __attribute__((noinline)) void get_locked(struct execution *execution,
         .uncounted = counted,
         .no_value = !(options & OPTION_WITH_VALUE),
     };
-    if (fetch.vivify)
+    if (fetch.vivify) {
         fetch.vivify_expires = expiry_from_exptime(execution, request->vivify_exptime);
+        fetch.new_cas = execution_new_cas(execution, request);
+        fetch.marks = execution_key_marks(request);
+    }
     if (options & OPTION_RECACHE)
         fetch.win_before = expiry_from_exptime(execution, request->recache_exptime);
     if (fetch.touch)
         fetch.expires = expiry_from_exptime(execution, request->exptime);
-    if (fetch.touch && !previous.missing)
-        fetch.vivify_expires = fetch.expires;
 
     struct cache_read read;
     if (cache_fetch(execution->session, op->key, &fetch, &read) != CACHE_OK) {
@@ -143,18 +158,18 @@ static __attribute__((noinline)) void get_locked(struct execution *execution,
         return;
     }
     struct result result = describe_with_usage(execution, &read.item);
-    result.ttl = expiry_ttl_to_report(execution, request, previous, read.item.expires);
+    result.ttl = expiry_ttl_to_report(execution, request, &read.item);
     result.won = read.won;
     if (fetch.no_value) {
         execution_reply(execution, request, &result);
         log_fetch(execution, op, &read.item);
     } else {
-        reply_hit(execution, op, &read, &result);
+        reply_hit_if_changed(execution, op, &read, &result);
     }
 }
 
-static __attribute__((noinline)) void get_unlocked(struct execution *execution,
-                                                   const struct operation *op)
+static ALWAYS_INLINE void get_unlocked(struct execution *execution, const struct operation *op,
+                                       bool compares)
 {
     struct cache_read read;
     for (unsigned attempt = 0; cache_get(execution->session, op->key, attempt, &read); attempt++) {
@@ -166,11 +181,27 @@ static __attribute__((noinline)) void get_unlocked(struct execution *execution,
             get_locked(execution, op, true);
             return;
         }
-        if (likely(reply_hit(execution, op, &read, &result)))
+        if (compares ? reply_hit_if_changed(execution, op, &read, &result)
+                     : likely(reply_hit(execution, op, &read, &result)))
             return;
     }
     execution_answer(execution, &op->request, STATUS_NOT_FOUND);
     log_fetch(execution, op, NULL);
+}
+
+static __attribute__((noinline)) void get_plain(struct execution *execution,
+                                                const struct operation *op)
+{
+    get_unlocked(execution, op, false);
+}
+
+static __attribute__((noinline)) void get_unusual(struct execution *execution,
+                                                  const struct operation *op)
+{
+    if (op->request.options & NEEDS_LOCK)
+        get_locked(execution, op, false);
+    else
+        get_unlocked(execution, op, true);
 }
 
 /* As get_unlocked(), for the text protocol. This is the hottest path, and its reply needs so little
@@ -197,12 +228,12 @@ static ALWAYS_INLINE void get_text(struct execution *execution, const struct ope
 
 inline void retrieval_get(struct execution *execution, const struct operation *op)
 {
-    if (unlikely(op->request.options & NEEDS_LOCK))
-        get_locked(execution, op, false);
+    if (unlikely(op->request.options & (NEEDS_LOCK | OPTION_COMPARE)))
+        get_unusual(execution, op);
     else if (op->request.dialect == DIALECT_TEXT)
         get_text(execution, op);
     else
-        get_unlocked(execution, op);
+        get_plain(execution, op);
 }
 
 void retrieval_inspect(struct execution *execution, const struct operation *op)

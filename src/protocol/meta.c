@@ -36,6 +36,7 @@ static const struct {
     LETTER('x') = {OPTION_KEEP_EMPTY, FLAG_PLAIN},
     LETTER('C') = {OPTION_COMPARE, FLAG_SPECIAL},
     LETTER('D') = {0, FLAG_SPECIAL},
+    LETTER('E') = {OPTION_NEW_CAS, FLAG_SPECIAL},
     LETTER('F') = {0, FLAG_SPECIAL},
     LETTER('I') = {OPTION_INVALIDATE, FLAG_PLAIN},
     LETTER('J') = {0, FLAG_SPECIAL},
@@ -90,12 +91,10 @@ static bool take_exptime(char letter, struct word token, struct request *request
         request->exptime = exptime;
     if (letter == 'N' || request->command != COMMAND_STORE)
         request->vivify_exptime = exptime;
-    if (memchr(request->returns, 't', request->return_count))
-        request->options |= OPTION_NEEDS_PAST | (letter == 'T' ? OPTION_TTL_BEFORE_TOUCH : 0);
-    else
+    if (!memchr(request->returns, 't', request->return_count))
         request->shown_exptime = exptime;
-    if (letter == 'N' && request->options & OPTION_TOUCH)
-        request->options |= OPTION_NEEDS_PAST;
+    else if (letter == 'T')
+        request->options |= OPTION_TTL_BEFORE_TOUCH;
     return true;
 }
 
@@ -127,6 +126,9 @@ static enum status take_special(char letter, struct word token, struct request *
         break;
     case 'D':
         valid = word_to_u64(token, &request->delta);
+        break;
+    case 'E':
+        valid = word_to_u64(token, &request->new_cas);
         break;
     case 'F':
         return word_to_u32(token, &request->flags) ? STATUS_OK : STATUS_BAD_FORMAT;

@@ -71,8 +71,10 @@ static enum status take_argument(const struct line *line, struct request *reques
     const struct word *words = line->words;
     size_t count = line->count - (request->options & OPTION_QUIET ? 1 : 0);
     switch (request->command) {
-    case COMMAND_DELETE: /* old clients still send a hold time, which is ignored */
-        return STATUS_OK;
+    case COMMAND_DELETE:
+        /* Old clients still send a hold time, which is ignored. memccapable wants an error for more
+         * words than a line with that can have. */
+        return line->count <= 4 ? STATUS_OK : STATUS_BAD_FORMAT;
     case COMMAND_ARITHMETIC:
         return word_to_u64(words[2], &request->delta) ? STATUS_OK : STATUS_BAD_DELTA;
     case COMMAND_GET:
@@ -206,9 +208,8 @@ static bool parse_authentication(struct parser *parser, struct input *input,
     request->key_length = 0;
     if (!line_take_value(&limited, input, request))
         return false;
-    if (limited.skip)
-        return refusal_skip(parser, request, limited.skip, STATUS_AUTHENTICATION_FAILED);
-    if (request->command != COMMAND_AUTHENTICATE)
+    parser->skip = limited.skip;
+    if (request->command != COMMAND_AUTHENTICATE || !request->value)
         return true;
 
     const char *user = request->value, *end = user + request->value_length;

@@ -25,7 +25,8 @@ def test_no_text_command_works_before_authentication(server):
     with log_in(server) as owner, server.connect() as stranger:
         owner.store(b"a", b"1")
         for line in (b"get a", b"gat -1 a", b"delete a", b"incr a 1", b"mg a v", b"md a",
-                     b"append a 0 0 1", b"flush_all", b"stats", b"version", b"watch", b"shutdown"):
+                     b"append a 0 0 1\r\nx", b"flush_all", b"stats", b"version", b"watch",
+                     b"shutdown"):
             stranger.expect(line + b"\r\n", b"CLIENT_ERROR unauthenticated\r\n")
         assert stranger.set(b"a", b"2") == b"CLIENT_ERROR authentication failure\r\n"
         assert owner.get(b"a") == b"1"

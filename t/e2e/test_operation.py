@@ -142,7 +142,7 @@ def test_admin_commands_that_are_forbidden_or_unsupported_say_so(start):
             (b"cache_memlimit much", b"ERROR\r\n"),
             (b"cache_memlimit 8 noreply\r\nmn", b"MN\r\n"),
             (b"refresh_certs", b"ERROR TLS is not enabled\r\n"),
-            (b"shutdown", b"ERROR: shutdown not enabled\r\n"),
+            (b"shutdown", b"SERVER_ERROR: shutdown not enabled\r\n"),
             (b"debugtime 1", b"ERROR\r\n"),
         ]:
             assert client.ask(command + b"\r\n").startswith(reply), command

@@ -35,8 +35,6 @@ def test_a_value_is_dropped_before_authentication_too(start, tmp_path):
         for line in b"add a 0 0 %d", b"cas a 0 0 %d 1", b"ms a %d":
             client.expect(line % len(value) + b"\r\n" + value + b"\r\nmn\r\n",
                           b"CLIENT_ERROR unauthenticated\r\n" * 2)
-        client.expect(b"set a 0 0 %d\r\n%s\r\nmn\r\n" % (len(value) * 200, value * 200),
-                      b"CLIENT_ERROR authentication failure\r\nCLIENT_ERROR unauthenticated\r\n")
 
 
 def send_all_but_the_last_byte(server, client, request):

@@ -70,6 +70,49 @@ def test_expiry_is_relative_up_to_thirty_days_and_absolute_beyond(timed):
         assert [key for key in times if timed.get(key)] == list(times)[gone:]
 
 
+def test_times_after_2038_are_kept_until_then(timed):
+    day, now = 86400, int(time.time())
+    date = max(1 << 31, now) + 100 * day
+    for key in b"touch", b"gat", b"mg", b"md":
+        timed.store(key, b"1", 100)
+    timed.store(b"set", b"1", date)
+    timed.store(b"milliseconds", b"1", now * 1000)
+    timed.store(b"most", b"1", (1 << 63) - 1)
+    timed.store(b"past", b"1", 100 - (1 << 32))
+    timed.send(b"touch touch @\r\ngat @ none gat\r\nmg mg T@\r\nmd md I T@\r\nms ms 1 T@\r\n1\r\n"
+               b"ma ma N@\r\nmg new N@\r\nmn\r\n".replace(b"@", b"%d" % date))
+    timed.lines_until(b"MN\r\n")
+    assert abs(int(timed.ask(b"mg set t\r\n")[4:]) - (date - now)) < 100
+    assert timed.get(b"past") is None
+    timed.send(b"lru_crawler metadump all\r\n")
+    dump = dict(line.split()[:2] for line in timed.lines_until(b"END\r\n"))
+    assert abs(int(dump[b"key=set"][4:]) - date) <= 2
+    keys = b"set touch gat mg md ms ma new milliseconds most".split()
+    timed.expect(b"flush_all %d\r\n" % (date + 2 * day), b"OK\r\n")
+    for seconds, gone in (date - now - day, 0), (2 * day, 8), (2 * day, 10):
+        timed.expect(b"debugtime %d\r\n" % seconds, b"OK\r\n")
+        assert [key for key in keys if timed.get(key) is not None] == keys[gone:]
+
+
+def test_a_line_with_too_few_words_is_the_clients_error(client):
+    for line in (b"", b"get", b"gets ", b"gat", b"set a 0 0", b"cas", b"delete", b"incr a",
+                 b"touch a", b"verbosity", b"mg", b"ms a", b"md", b"ma", b"me"):
+        client.expect(line + b"\r\n", b"CLIENT_ERROR bad command line format\r\n")
+    client.expect(b"nothing\r\nshutdown\r\n", b"ERROR\r\nSERVER_ERROR: shutdown not enabled\r\n")
+
+
+def test_surplus_words_are_ignored(client):
+    client.expect(b"set a 0 0 1 x y\r\n1\r\nincr a 1 x y\r\ntouch a 0 x y\r\ndelete a 10\r\n"
+                  b"delete a 10 noreply\r\nflush_all 0 x y\r\n",
+                  b"STORED\r\n2\r\nTOUCHED\r\nDELETED\r\nOK\r\n")
+
+
+def test_help_is_one_error_line_that_names_commands(client):
+    reply = client.ask(b"help\r\nmn\r\n")
+    assert reply.startswith(b"ERROR ") and {b"get", b"set", b"delete"} <= set(reply.split())
+    assert client.line() == b"MN\r\n"
+
+
 def test_touch_and_gat_set_a_new_expiry_time(timed):
     for key in b"a", b"b", b"c":
         timed.store(key, b"x", 100)

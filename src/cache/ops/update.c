@@ -150,6 +150,16 @@ static enum put_result invalidate(struct writer *writer, const struct cache_dele
     return PUT_DONE;
 }
 
+static enum put_result empty(struct writer *writer, const struct cache_delete *how)
+{
+    struct draft draft = {.flags = how->flags,
+                          .expires = how->touch ? how->expires : CACHE_NEVER,
+                          .new_cas = how->new_cas,
+                          .marks = how->marks | (how->invalidate ? CACHE_MARK_STALE : 0),
+                          .needs_old = true};
+    return put_draft(writer, &draft);
+}
+
 enum cache_result cache_delete(struct cache_session *handle, const struct cache_key *key,
                                const struct cache_delete *how)
 {
@@ -157,13 +167,16 @@ enum cache_result cache_delete(struct cache_session *handle, const struct cache_
     struct writer writer;
     const struct entry *entry = &writer.entry;
     writer_begin(&writer, handle, key);
+    bool keeps = how->invalidate || how->keep_empty;
     enum cache_result result = CACHE_OK;
     for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         if (!entry->node)
             result = CACHE_NOT_FOUND;
         else if (how->compare && how->cas != entry_cas(entry))
             result = CACHE_EXISTS;
-        else if ((put = how->invalidate ? invalidate(&writer, how) : PUT_DONE) == PUT_NO_MEMORY)
+        else if (!keeps)
+            break;
+        else if ((put = (how->keep_empty ? empty : invalidate)(&writer, how)) == PUT_NO_MEMORY)
             result = CACHE_NO_MEMORY;
     }
 
@@ -172,7 +185,7 @@ enum cache_result cache_delete(struct cache_session *handle, const struct cache_
     else if (!how->uncounted)
         session_count(session, 0, CACHE_DELETE_MISSES);
     /* A client that has asked to invalidate an item must never be served that item as fresh. */
-    if (result == CACHE_NO_MEMORY ? entry->node : result == CACHE_OK && !how->invalidate)
+    if (result == CACHE_NO_MEMORY ? entry->node : result == CACHE_OK && !keeps)
         writer_remove(&writer);
     writer_end(&writer);
     return result;

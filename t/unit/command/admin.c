@@ -45,7 +45,7 @@ static const struct {
     {"lru_crawler crawl 1,2\r\n", "OK\r\n"},
     {"lru_crawler crawl some\r\n", "BADCLASS invalid class id\r\n"},
     {"refresh_certs\r\n", "ERROR TLS is not enabled\r\n"},
-    {"shutdown\r\n", "ERROR: shutdown not enabled\r\n"},
+    {"shutdown\r\n", "SERVER_ERROR: shutdown not enabled\r\n"},
     {"debugtime 1\r\n", "ERROR\r\n"},
 };
 
