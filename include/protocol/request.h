@@ -7,7 +7,7 @@
 
 /* The version that we report. Clients parse its three numbers and turn features on by them, so it
  * is a version of memcached and not our own. */
-#define PROTOCOL_LEVEL "1.6.18"
+#define PROTOCOL_LEVEL "1.6.42"
 
 enum {
     REQUEST_KEY_MAX = 250,

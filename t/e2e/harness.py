@@ -27,6 +27,11 @@ def tool(name):
     return shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin") or missing(name)
 
 
+def memcached_program():
+    """The memcached to compare with: NBQ_MEMCACHED, or else the installed one."""
+    return os.environ.get("NBQ_MEMCACHED") or tool("memcached")
+
+
 def free_port():
     """The port stays bound for a while, or the kernel could give it to another process before the
     server binds it. SO_REUSEADDR, which servers set too, lets the server listen there anyway."""

@@ -12,7 +12,7 @@ def test_each_connection_picks_its_protocol(start):
     with server.connect() as binary, server.connect() as text:
         assert ask(binary, packets.store(b"a", b"x", flags=7)).status == packets.OK
         text.expect(b"get a\r\n", b"VALUE a 7 1\r\nx\r\nEND\r\n")
-        assert ask(binary, request(packets.VERSION)).value == b"1.6.18"
+        assert ask(binary, request(packets.VERSION)).value == b"1.6.42"
 
 
 def test_the_protocol_can_be_fixed(start):

@@ -23,7 +23,7 @@ TOUR = {
     "cas": [True, False, "won"],
     "touch": [False, True],
     "delete": [True, False, None],
-    "version": "1.6.18",
+    "version": "1.6.42",
 }
 
 

@@ -1,7 +1,10 @@
 """Seeded random command sequences get the same replies from memcached and from nbqcached.
 
 Both get the same pipelined batches, nbqcached cut at random bytes. NBQ_COMPARISON_SEEDS=N runs
-more sequences."""
+more sequences.
+
+The reference is memcached 1.6.45: NBQ_MEMCACHED=PATH names it. Without that the installed one is
+used, and if it is older, its known faults and gaps are left out: see OLD_FAULTS."""
 import base64
 import contextlib
 import difflib
@@ -24,9 +27,19 @@ KEYS = [b"a", b"b", b"counter", "schlüssel".encode(), b"k" * 250]
 NUMBERS = [b"0", b"1", b"9", b"10", b"100", b"4294967295", b"18446744073709551615"]
 # No minus sign: memcached looks for one beyond the end of a large number, in stale memory.
 VALUES = NUMBERS * 2 + [b"", b"x", b" 7", b"7 x", b"18446744073709551616", b"\0\xff\r\n"]
-ODD_WORDS = [b"", b"w", b"-", b"-0", b"-1", b"+2", b"3x", b"\t4", b"5\ty", b"007", b"6\0", b"\r",
-             b"noreply", b"99999999999999999999", b"j" * 251, b"q", b"v v", b"Z", b"T", b"Tx",
-             b"C", b"F-1", b"MX", b"MSS", b"D-1", b"Jx", b"b", b"\xfe", b"P L"]
+# Not +2, which we still read as older versions of memcached did, nor a lone minus sign or carriage
+# return, which it reads as a number.
+ODD_WORDS = [b"", b"w", b"-1", b"3x", b"007000", b"1.5", b"noreply", b"j" * 251, b"q", b"v v", b"Z",
+             b"99999999999999999999", b"T", b"Tx", b"C", b"F", b"N", b"M", b"F-1", b"F4294967296",
+             b"MX", b"MSS", b"D-1", b"Jx", b"E-1", b"b", b"\xfe", b"P L", b"k\0k"]
+# What memcached 1.6.18, Debian 12's, does otherwise than 1.6.45. The commands avoid these with it.
+OLD_FAULTS = {
+    "flags": "it lacks the meta flag E, mg C, md x, ms s and ms N",
+    "quiet ma": "q does not hide that ma has created an item",
+    "malformed": "it runs a refused value as commands, and says ERROR to a wrong number of words",
+    "hold time": "delete takes no time but 0",
+}
+CHOSEN_CAS = [b"%d" % number for number in ((1 << 60) + 1, 1 << 63, (1 << 64) - 1)]  # for E
 CAS = b"@" * 20  # stands for the key's CAS number as the batch starts
 
 
@@ -37,7 +50,7 @@ def memcached():
         def start(*flags):
             # Its background threads hold references, which keep decr from padding with spaces.
             server = harness.Server(*flags, "-t", "1", "-o", "no_lru_maintainer,no_lru_crawler",
-                                    program=harness.tool("memcached"))
+                                    program=harness.memcached_program())
             cleanup.callback(server.process.wait)
             cleanup.callback(server.process.kill)
             return server
@@ -47,10 +60,10 @@ def memcached():
 class Commands:
     """Each method makes a command for self.key."""
 
-    def __init__(self, seed, exact, flushes):
+    def __init__(self, seed, faults, flushes):
         self.random = random.Random(seed)
         self.pick = self.random.choice
-        self.exact = exact  # memcached is of our protocol level, so its oddities are compared too
+        self.faults = faults
         self.flushes = flushes
         self.key = None
 
@@ -66,34 +79,33 @@ class Commands:
         return self.pick([0, 0, 0, 1000, 5000, 2592000, 2592001, -1, int(time.time()) + 9000])
 
     def cas(self):
-        return self.pick([CAS, CAS, CAS, b"0", b"9" * 19])
+        return self.pick([CAS, CAS, CAS, b"0", b"9" * 19, CHOSEN_CAS[1]])
 
     def line(self, words, value=None):
-        if self.exact and self.chance(0.1):
+        if "malformed" not in self.faults and self.chance(0.1):
             words = self.spoil(words, value)
         line = self.pick([b" "] * 9 + [b"  "]).join(words) + self.pick([b"\r\n"] * 9 + [b"\n"])
         if value is None:
             # A flush of its output makes memcached let go of items, and keeps the earlier replies
             # from being dropped together with those of a get that fails.
             return b"mn\r\n" * (words[0] != b"mg") + line
-        return line + value + (b"x\r\n" if self.chance(0.02) else b"\r\n")
+        return line + value + (b"xy" if self.chance(0.02) else b"\r\n")
 
     def spoil(self, words, value):
-        """Not where a short time would expire an item during the test, where memcached would touch
-        keys before it fails, or where a long value and the commands would be mixed up."""
-        if words[0] in (b"gat", b"gats", b"flush_all") or len(value or b"") > 100:
+        """Not where memcached would touch keys before it fails, nor so that a store's length moves:
+        then memcached runs the value as commands."""
+        if words[0] in (b"gat", b"gats", b"flush_all") or words[0] == b"ma" and b"MD" in words:
             return words
-        if words[0] == b"ma" and b"MD" in words:
+        at, odd = self.random.randrange(1, len(words) + 1), self.pick(ODD_WORDS)
+        length_at = 0 if value is None else 2 if words[0] == b"ms" else 4
+        if at <= length_at:
+            fits = at < length_at and odd and b" " not in odd
+            return words[:at] + [odd] + words[at + 1:] if fits else words
+        if words[0] == b"ms" and odd and not odd[:1].isalnum():  # there it runs the value too
             return words
-        words = list(words)
-        at = self.random.randrange(1, len(words) + 1)
-        words[at:at + self.pick([0, 1])] = [self.pick(ODD_WORDS)]
-        fields = b" ".join(words).split(b"\0")[0].replace(b"\t", b"").split() + [b""] * 5
-        exptime = fields[2 if words[0] == b"touch" else 3]
-        length = fields[2 if words[0] == b"ms" else 4]
-        short_time = len(words[0]) > 2 and re.match(rb"\+?0*[1-9]\d{0,2}(?!\d)", exptime)
-        long_value = value is not None and length.isdigit() and int(length) > 100
-        return words[:1] if short_time or long_value else words
+        spoiled = words[:at] + [odd] + words[at + self.pick([0, 1]):]
+        too_many = words[0] == b"delete" and len(b" ".join(spoiled).split(b" ")) > 4
+        return words if too_many else spoiled
 
     def text(self):
         name = self.pick(b"set set set add replace append prepend cas get get gets gat gats delete "
@@ -101,14 +113,16 @@ class Commands:
         noreply = [b"noreply"] * self.chance(0.15)
         exptime = b"%d" % self.exptime()
         if self.flushes and self.chance(0.01):
-            return self.line(self.pick([[b"flush_all"], [b"flush_all", b"0"], [b"nothing"], [b""],
-                                        [b"flush_all", b"x"], [b"verbosity"]]) + noreply)
+            odd = [[b"nothing"], [b""], [b"verbosity"], [b"get"], [b"mg"], [b"shutdown"]]
+            return self.line(self.pick([[b"flush_all"], [b"flush_all", b"0"], [b"flush_all", b"x"]]
+                                       + odd * ("malformed" not in self.faults)) + noreply)
         if name.startswith(b"g"):
             most = 6 if name.startswith(b"gat") else 30  # memcached may close on a gat over 2 KB
             keys = self.random.choices(KEYS, k=self.pick([1, 1, 2, most]))
             return self.line([name] + [exptime] * name.startswith(b"gat") + keys)
         if name == b"delete":
-            return self.line([name, self.key] + [b"0"] * self.chance(0.2) + noreply)
+            hold = b"0" if "hold time" in self.faults else self.pick([b"0", b"10"])
+            return self.line([name, self.key] + [hold] * self.chance(0.2) + noreply)
         if name in (b"incr", b"decr", b"touch"):
             argument = exptime if name == b"touch" else self.pick(NUMBERS)
             return self.line([name, self.key, argument] + noreply)
@@ -123,7 +137,10 @@ class Commands:
         name = self.pick([b"mg", b"mg", b"mg", b"ms", b"ms", b"md", b"ma"])
         letters = {b"mg": "cfhklOqstuvvNRT", b"ms": "cCFIkOqTM", b"md": "CIIkOqT",
                    b"ma": "CNJDTMqtcvkO"}[name]
+        if "flags" not in self.faults:
+            letters += {b"mg": "CE", b"ms": "EsNM", b"md": "ExF", b"ma": "E"}[name]
         tokens = {
+            "E": lambda: self.pick(CHOSEN_CAS),
             "O": lambda: self.pick([b"", b"1", b"o" * 31]),
             "N": lambda: self.pick([b"0", b"2000"]),
             "R": lambda: self.pick([b"500", b"3000", b"20000"]),
@@ -135,8 +152,12 @@ class Commands:
             "M": lambda: self.pick("EAPRS" if name == b"ms" else "I+D-").encode(),
         }
         chosen = dict.fromkeys(self.random.sample(letters, self.random.randrange(7)))
-        if name == b"ma" and "T" in chosen:  # memcached loses the T if the number gets longer
+        if name == b"ma" and {"T", "E"} & set(chosen):  # memcached loses these if the number grows
             chosen["M"], tokens["M"] = None, lambda: b"D"
+        if name == b"ma" and "N" in chosen and "quiet ma" in self.faults:
+            chosen.pop("q", None)
+        if "x" in chosen:  # memcached keeps the CAS number although the value has changed
+            chosen["E"] = None
         flags = [letter.encode() + tokens.get(letter, bytes)() for letter in chosen]
         words = [name, self.key]
         if len(self.key) < 100 and self.chance(0.15):
@@ -170,7 +191,7 @@ class Commands:
 
 
 def normal_meta_line(match):
-    line = re.sub(rb" (c(?!0)|l)\d+", rb" \1", match[0])
+    line = re.sub(rb" (c(?!0)|l)\d{1,15}\b", rb" \1", match[0])
     if line.startswith((b"VA", b"HD")):  # memcached forgets the base64 when it copies an item
         line = re.sub(rb" k([\w=]+) b(?=\s)", lambda key: b" k" + base64.b64decode(key[1]), line)
     # Times may be a few seconds apart. For one in the past memcached shows nearly 2^32, and we 0.
@@ -183,8 +204,9 @@ def text_replies(client):
     while not (line := client.line()).startswith(b"VERSION "):
         assert line, b"".join(lines)[-500:]
         lines.append(line)
-    replies = re.sub(rb"(?m)^((?:CLIENT|SERVER)_ERROR) .*\r$", rb"\1\r", b"".join(lines))
-    replies = re.sub(rb"(?m)^(VALUE [^ ]+ \d+ \d+) [1-9]\d*\r$", rb"\1 CAS\r", replies)
+    # memcached sends an empty line behind the error of a get.
+    replies = re.sub(rb"(?m)^((?:CLIENT_|SERVER_)ERROR):? .*\r(\n\r)?$", rb"\1\r", b"".join(lines))
+    replies = re.sub(rb"(?m)^(VALUE [^ ]+ \d+ \d+) [1-9]\d{0,14}\r$", rb"\1 CAS\r", replies)
     return re.sub(rb"(?m)^(VA|HD|NS|EX|NF) .*\r$", normal_meta_line, replies).split(b"\n")
 
 
@@ -217,9 +239,9 @@ class Side:
         if self.binary:
             data = b"".join(command.replace(CAS[:8], numbers[key].to_bytes(8, "big"))
                             for key, command in batch) + packets.request(packets.VERSION)
-        else:  # the blank lines feed a store whose length was spoiled
+        else:
             data = b"".join(command.replace(CAS, b"%020d" % numbers[key])
-                            for key, command in batch) + b"\n" * 110 + b"version\r\n"
+                            for key, command in batch) + b"version\r\n"
         cuts = sorted(cutter.sample(range(1, len(data)), 8)) if cutter else []
         # From a thread: a server stops reading while its long replies are not read.
         sender = threading.Thread(target=self.send, args=(data, cuts))
@@ -243,11 +265,10 @@ def brief(things):
 def test_replies_equal_memcacheds(start, memcached, dialect, seed):
     flags = ["-m", "256"] + ["-C"] * (seed % 4 == 1)
     reference = memcached(*flags)
-    exact = reference.stats()["version"] == "1.6.18"
-    if dialect == "meta" and not exact:
-        pytest.skip("the meta commands differ between versions of memcached")
+    version = tuple(map(int, re.findall(r"\d+", reference.stats()["version"])))
+    faults = OLD_FAULTS if version < (1, 6, 45) else {}
     # Under -C, memcached's flush also drops what is stored later in the same second.
-    commands = Commands(f"{dialect} {seed}", exact, flushes="-C" not in flags)
+    commands = Commands(f"{dialect} {seed}", faults, flushes="-C" not in flags)
     with Side(start(*flags), dialect) as ours, Side(reference, dialect) as theirs:
         for _ in range(BATCHES):
             batch = []

@@ -39,7 +39,7 @@ def test_metrics_have_the_exporters_names_and_pass_promtool(server):
     assert status == 200 and "<script" not in text
     assert {
         "memcached_up": "1",
-        'memcached_version{version="1.6.18"}': "1",
+        'memcached_version{version="1.6.42"}': "1",
         'memcached_commands_total{command="get",status="hit"}': "1",
         'memcached_commands_total{command="get",status="miss"}': "1",
         'memcached_commands_total{command="set",status="hit"}': "1",

@@ -6,12 +6,12 @@ import time
 import urllib.parse
 
 import pytest
-from harness import PATIENCE, SANITIZER, missing, tool, wait_until
+from harness import PATIENCE, SANITIZER, memcached_program, missing, tool, wait_until
 
 
 @pytest.fixture
 def memcached(start):
-    server = start(program=tool("memcached"))
+    server = start(program=memcached_program())
     yield server
     server.process.kill()  # it takes a second to stop by itself
     server.process.wait()
@@ -44,9 +44,9 @@ def memcached_tool(server, mode):
 
 
 def test_counters_agree_with_memcacheds_and_reset(start):
-    # While one of its background threads holds an item, an incr stores a new one.
-    memcached = start("-o", "no_lru_maintainer,no_lru_crawler", program=tool("memcached"))
-    script = (b"set a 0 0 1\r\n5\r\nadd a 0 0 1\r\n6\r\nget a b\r\ngets a\r\nincr a 1\r\n"
+    # While a background thread or an unsent reply holds an item, its incr stores a new one.
+    memcached = start("-o", "no_lru_maintainer,no_lru_crawler", program=memcached_program())
+    script = (b"set a 0 0 1\r\n5\r\nadd a 0 0 1\r\n6\r\nget a b\r\ngets a\r\nmn\r\nincr a 1\r\n"
               b"incr b 1\r\ndecr a 1\r\ndecr b 1\r\ntouch a 99\r\ntouch b 99\r\ngat 99 a b\r\n"
               b"cas a 0 0 1 99999\r\n7\r\ncas b 0 0 1 1\r\n7\r\ndelete b\r\ndelete a\r\n"
               b"flush_all 999\r\nset c 0 0 1\r\n5\r\nget a\r\n")
@@ -58,7 +58,8 @@ def test_counters_agree_with_memcacheds_and_reset(start):
     with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
             client.send(script + b"mn\r\n")
-            client.lines_until(b"MN\r\n")
+            for _ in range(2):
+                client.lines_until(b"MN\r\n")
         before = counters(ours)
         assert before == counters(theirs) and (before["cmd_set"], before["get_hits"]) == (5, 2)
         for client in ours, theirs:

@@ -15,7 +15,7 @@ import pytest
 from harness import (AS_USER, NBQCACHED, PATIENCE, ROOT, SANITIZER, Client, free_port, missing,
                      tool, wait_until)
 
-VERSION = b"VERSION 1.6.18\r\n"
+VERSION = b"VERSION 1.6.42\r\n"
 BAD_FLAG = 64  # the exit status
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 

@@ -2,7 +2,7 @@
 import collections
 import re
 
-from harness import ROOT, tool, wait_until
+from harness import ROOT, memcached_program, wait_until
 
 # memcached has these only if it is built with extstore or the proxy.
 OPTIONAL = re.compile(r"(ext|proxy)_.*")
@@ -17,7 +17,7 @@ def names(stats):
 
 def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start):
     manual = set(re.findall(r"\w+", (ROOT / "man/nbqcached.1").read_text()))
-    memcached = start(program=tool("memcached"))
+    memcached = start(program=memcached_program())
     with start().connect() as ours, memcached.connect() as theirs:
         for client in ours, theirs:
             client.store(b"key", b"value")

@@ -139,7 +139,7 @@ def test_flush_all_can_be_forbidden(start):
 
 def test_commands_may_have_any_case_and_end_in_a_bare_line_feed(client):
     client.expect(b"SET Key 0 0 1\nx\r\n  Get  Key key\nVERSION\n",
-                  b"STORED\r\nVALUE Key 0 1\r\nx\r\nEND\r\nVERSION 1.6.18\r\n")
+                  b"STORED\r\nVALUE Key 0 1\r\nx\r\nEND\r\nVERSION 1.6.42\r\n")
 
 
 @pytest.mark.parametrize("line", [b"GET / HTTP/1.1", b"POST /set HTTP/1.0", b"quit"])
