@@ -132,12 +132,27 @@ static bool signed_number(struct word word, uint64_t *value)
     return true;
 }
 
+/* libmemcached's users print a negative time as an unsigned number of 32 bits: Django's "expire at
+ * once" arrives as 4294967295. So the last year below 2^32, from February 2105 on, is the past. */
+static __attribute__((noinline)) bool unusual_exptime(struct word word, int64_t *exptime)
+{
+    const int64_t wrap = INT64_C(1) << 32, year = INT64_C(365) * 24 * 60 * 60;
+    uint64_t wide;
+    if (!plain_digits(word, SAFE_DIGITS_64, &wide) && !signed_number(word, &wide))
+        return false;
+    *exptime = (int64_t)wide;
+    if (*exptime >= wrap - year && *exptime < wrap)
+        *exptime -= wrap;
+    return true;
+}
+
 inline bool word_to_exptime(struct word word, int64_t *exptime)
 {
-    uint64_t wide = 0;
-    bool valid = likely(plain_digits(word, SAFE_DIGITS_64, &wide)) || signed_number(word, &wide);
+    uint64_t wide;
+    if (unlikely(!plain_digits(word, SAFE_DIGITS_32, &wide)))
+        return unusual_exptime(word, exptime);
     *exptime = (int64_t)wide;
-    return valid;
+    return true;
 }
 
 inline bool word_to_length(struct word word, uint32_t *length)

@@ -79,11 +79,12 @@ def test_times_after_2038_are_kept_until_then(timed):
     timed.store(b"milliseconds", b"1", now * 1000)
     timed.store(b"most", b"1", (1 << 63) - 1)
     timed.store(b"past", b"1", 100 - (1 << 32))
+    timed.store(b"unsigned", b"1", (1 << 32) - 1)  # how pylibmc writes -1
     timed.send(b"touch touch @\r\ngat @ none gat\r\nmg mg T@\r\nmd md I T@\r\nms ms 1 T@\r\n1\r\n"
                b"ma ma N@\r\nmg new N@\r\nmn\r\n".replace(b"@", b"%d" % date))
     timed.lines_until(b"MN\r\n")
     assert abs(int(timed.ask(b"mg set t\r\n")[4:]) - (date - now)) < 100
-    assert timed.get(b"past") is None
+    assert timed.get(b"past") is None and timed.get(b"unsigned") is None
     timed.send(b"lru_crawler metadump all\r\n")
     dump = dict(line.split()[:2] for line in timed.lines_until(b"END\r\n"))
     assert abs(int(dump[b"key=set"][4:]) - date) <= 2
