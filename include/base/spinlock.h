@@ -21,7 +21,7 @@ static inline bool spinlock_try(struct spinlock *lock)
     return !atomic_exchange_explicit(&lock->held, 1, memory_order_acquire);
 }
 
-/* For assertions: whether some thread holds it. */
+/* Whether some thread holds it. The answer may be out of date at once. */
 static inline bool spinlock_is_held(const struct spinlock *lock)
 {
     return load_relaxed(&lock->held);

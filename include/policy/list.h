@@ -14,9 +14,12 @@
 struct list_node {
     struct node_header header;
     node_id older, newer;
-    _Atomic uint16_t holder; /* policy_config.instance, or 0 */
-    uint16_t group;          /* which of the holder's lists, if it has several */
+    _Atomic uint8_t holder;     /* policy_config.instance, or 0 */
+    _Atomic uint8_t noted_hits; /* lfu's: those that its list does not show yet */
+    uint16_t group;             /* which of the holder's lists, if it has several */
 };
+
+_Static_assert(POLICY_INSTANCES_MAX <= UINT8_MAX, "a node names its holder in a byte");
 
 /* All zeros is empty. */
 struct list {
@@ -27,7 +30,7 @@ struct list {
 struct list_policy {
     struct policy policy;
     struct list_node *nodes;
-    uint16_t instance;
+    uint8_t instance;
     _Alignas(CACHE_LINE) struct spinlock lock;
     uint64_t sweeps, victims;
 };
@@ -36,7 +39,7 @@ static inline void list_policy_init(struct list_policy *base, const struct polic
 {
     assert(config->instance > 0 && config->instance < POLICY_INSTANCES_MAX);
     base->nodes = config->nodes;
-    base->instance = (uint16_t)config->instance;
+    base->instance = (uint8_t)config->instance;
 }
 
 /* Without the lock, the answer may be out of date at once. */

@@ -1,6 +1,8 @@
 /* What sets each policy apart. */
 #include "base/random.h"
+#include "policy/list.h"
 #include "policy/nbq.h"
+#include "policy/thread.h"
 #include "unit/policy/rig.h"
 
 enum {
@@ -120,6 +122,61 @@ START_TEST(nbq_clock_out_of_steps_takes_the_lowest_count)
     ck_assert_uint_eq(rig_victim(rig.policy), rig_node(123));
     ck_assert_uint_ge(rig_stats(rig.policy).steps, NBQ_SWEEP_STEPS);
     ck_assert_uint_lt(rig_stats(rig.policy).steps, NBQ_SWEEP_STEPS + NBQ_POP_MAX);
+    rig_close(&rig);
+}
+END_TEST
+
+/* A hit that waited for the lock would hang here. */
+START_TEST(lfu_counts_hits_and_overwrites_while_its_lock_is_taken)
+{
+    rig_open(&rig, policy_find("lfu"), 3, 255);
+    rig_fill(rig.policy, 3);
+    struct spinlock *lock = &((struct list_policy *)rig.policy)->lock;
+    spinlock_lock(lock);
+    hit_times(0, 300);
+    hit_times(1, 2);
+    ck_assert(rig.type->renew(rig.policy, rig_node(2)));
+    spinlock_unlock(lock);
+    ck_assert_uint_eq(policy_heat(rig.policy, rig_node(1)), 2);
+    for (size_t i = 3; i-- > 0;)
+        ck_assert_uint_eq(rig_victim(rig.policy), rig_node(i));
+    rig_close(&rig);
+}
+END_TEST
+
+START_TEST(lfu_with_many_readers_still_evicts_a_node_with_the_fewest_hits)
+{
+    rig_open(&rig, policy_find("lfu"), SMALL, 255);
+    rig_fill(rig.policy, SMALL);
+    size_t hits[SMALL] = {0};
+    uint64_t random = 1;
+    for (size_t step = 1; step < LENGTH; step++) {
+        thread_own_number = 1 + step % 4;
+        size_t index = skewed(&random, SMALL);
+        hit_times(index, 1);
+        hits[index]++;
+        if (step % 2000)
+            continue;
+        size_t victim = rig_victim(rig.policy) - NODE_FIRST;
+        for (size_t other = 0; other < SMALL; other++)
+            require(hits[victim] <= hits[other]);
+        hits[victim] = 0;
+        rig_insert(rig.policy, rig_node(victim), step);
+    }
+    rig_close(&rig);
+}
+END_TEST
+
+START_TEST(lfu_out_of_steps_takes_the_fewest_hits_that_it_saw)
+{
+    rig_open(&rig, policy_find("lfu"), ITEMS, 255);
+    rig_fill(rig.policy, ITEMS);
+    for (size_t i = 0; i < ITEMS; i++) {
+        thread_own_number = 1 + i % 2;
+        hit_times(i, i == 123 ? 2 : 3);
+    }
+    ck_assert_uint_eq(rig_victim(rig.policy), rig_node(123));
+    ck_assert_uint_lt(rig_stats(rig.policy).steps, ITEMS * 2 / 3);
     rig_close(&rig);
 }
 END_TEST
@@ -287,6 +344,9 @@ Suite *test_suite(void)
     TCase *tests = suite_add_case(suite, "policies");
     tcase_add_loop_test(tests, victims_are_those_of_the_textbook_algorithm, 0, COUNT_OF(exact));
     tcase_add_test(tests, nbq_clock_out_of_steps_takes_the_lowest_count);
+    tcase_add_test(tests, lfu_counts_hits_and_overwrites_while_its_lock_is_taken);
+    tcase_add_test(tests, lfu_with_many_readers_still_evicts_a_node_with_the_fewest_hits);
+    tcase_add_test(tests, lfu_out_of_steps_takes_the_fewest_hits_that_it_saw);
     tcase_add_loop_test(tests, a_purge_ages_no_node, 0, COUNT_OF(lazy_deleters));
     tcase_add_loop_test(tests, a_moved_item_keeps_its_count, 0, COUNT_OF(inheritors));
     tcase_add_loop_test(tests, a_moved_item_keeps_its_place, 0, COUNT_OF(place_keepers));
