@@ -332,14 +332,14 @@ START_TEST(a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items)
 }
 END_TEST
 
-START_TEST(fine_classes_hold_a_small_item_in_under_85_bytes)
+START_TEST(fine_classes_hold_a_small_item_in_72_bytes)
 {
     struct cache_config config = fixture_config(16);
     config.growth_factor = 1.08;
     fixture_open(&config);
-    fill(FAR_KEY, 250000, 16 + 20 - 11, CACHE_NEVER); /* as a 20-byte key with 16 bytes */
+    fill(FAR_KEY, 300000, 16 + 20 - 11, CACHE_NEVER); /* as a 20-byte key with 16 bytes */
     ck_assert_uint_gt(counter(CACHE_EVICTIONS), 0);
-    ck_assert_uint_le(current_stats().used_bytes / current_stats().total.items, 84);
+    ck_assert_uint_le(current_stats().used_bytes / current_stats().total.items, 72);
     fixture_close();
 }
 END_TEST
@@ -366,6 +366,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, upkeep_reclaims_expired_items_and_then_rests, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items, 0,
                         POLICY_COUNT);
-    tcase_add_test(tests, fine_classes_hold_a_small_item_in_under_85_bytes);
+    tcase_add_test(tests, fine_classes_hold_a_small_item_in_72_bytes);
     return suite;
 }
