@@ -43,6 +43,7 @@ struct cache_config {
     double growth_factor;    /* from one class to the next; above 1 */
     uint32_t min_space;      /* for key, value and flags in the smallest class; 0 picks one */
     uint64_t expected_items; /* the index starts at and keeps room for so many, if they can fit */
+    uint32_t node_ids;       /* for tests: only so many, at least 65,536; 0 for all */
     const struct policy_type *policy;
     unsigned clock_max;
     unsigned threads;          /* that store at once */

@@ -69,6 +69,8 @@ struct cache_stats {
     uint64_t page_size;
     uint64_t free_pages; /* that the limit still has room for */
     uint64_t node_bytes;
+    uint64_t withheld_bytes; /* of used_bytes, for lack of node ids: see cache/memory/nodes.h */
+    uint64_t items_max;      /* about, if node ids run out before the limit can fill; otherwise 0 */
     uint64_t index_bytes;
     uint64_t index_slots;
     uint64_t index_resizes;     /* of single shards */

@@ -24,5 +24,5 @@ bool cache_config_is_valid(const struct cache_config *config)
     return cache_limit_is_valid(config->limit, config->max_value) &&
            config->max_value <= CACHE_VALUE_MAX && config->growth_factor > 1 && config->policy &&
            config->clock && config->threads && config->clock_max >= 1 &&
-           config->clock_max <= UINT8_MAX;
+           config->clock_max <= UINT8_MAX && (!config->node_ids || config->node_ids > UINT16_MAX);
 }

@@ -155,6 +155,18 @@ static bool bind_and_change_user(struct daemon *daemon, struct buffer *error)
     return options->socket_path || process_become(options, &daemon->identity, error);
 }
 
+static void warn_of_item_limit(struct cache *cache)
+{
+    struct cache_stats stats;
+    cache_stats(cache, &stats);
+    if (stats.items_max)
+        log_line(LOG_ALWAYS,
+                 "warning: -m %" PRIu64 ": one daemon holds about %" PRIu64 " million items, and "
+                 "then evicts; if they average under %" PRIu64
+                 " bytes, run several smaller daemons",
+                 stats.limit >> 20, stats.items_max / 1000000, stats.limit / stats.items_max);
+}
+
 static bool open_cache(struct daemon *daemon, struct buffer *error)
 {
     struct settings *settings = &daemon->options->settings;
@@ -174,6 +186,7 @@ static bool open_cache(struct daemon *daemon, struct buffer *error)
         return FAIL(error, "-m %" PRIu64 ": cannot make the cache: %s; %s", config->limit >> 20,
                     strerror(errno),
                     errno == EINVAL ? "check -m, -I, -f and -n" : "lower -m, or raise ulimit -v");
+    warn_of_item_limit(daemon->cache);
     watch_set_cache(daemon->watch, daemon->cache);
     daemon->stats = stats_registry_create(daemon->options, &daemon->clock, daemon->cache);
     return daemon->stats || FAIL(error, "out of memory");

@@ -3,7 +3,12 @@
  * Nodes come in groups of 64. A group stands for 64 chunks in a row on one page, so one word for
  * each group is enough to locate every chunk. Groups are handed out apart from pages, because a
  * page must be able to change class at once, while its old nodes still wait in their policy's
- * queue. */
+ * queue.
+ *
+ * A very large cache of small items has more room than there are ids. So once 13/16 of the groups
+ * are on pages, each further one *withholds* a part of the budget, and at 14/16 that would be all
+ * of it. The cache is thus full before the ids run out, and evicts and moves pages as it always
+ * does. The last eighth is for groups that have left their pages and are not yet free. */
 #pragma once
 
 #include <pthread.h>
@@ -44,6 +49,9 @@ struct nodes {
 
     _Alignas(CACHE_LINE) pthread_mutex_t lock; /* guards used_groups and the rest */
     _Atomic uint64_t bytes;                    /* that are charged to the budget */
+    _Atomic int64_t withheld;                  /* charged to it too, but no memory */
+    _Atomic uint32_t on_pages;                 /* groups */
+    uint32_t free_groups;
     uint32_t open_word; /* the words of used_groups below this one are full */
 };
 
@@ -86,8 +94,15 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
                 size_t node_size);
 void nodes_destroy(struct nodes *nodes);
 
-/* Returns GROUP_NONE when the ids have run out. `huge` lets the array grow in huge pages. */
-group_id nodes_take_group(struct nodes *nodes, bool huge);
+/* Returns GROUP_NONE when the ids have run out. The last few are kept for an `urgent` caller.
+ * `huge` lets the array grow in huge pages. */
+group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge);
+/* Counts groups that were put on a page or, if negative, have left one. */
+void nodes_count_on_pages(struct nodes *nodes, int groups);
+/* The bytes that so many more groups on pages would withhold. */
+int64_t nodes_surcharge(const struct nodes *nodes, unsigned groups);
+/* How many nodes may be on pages before any of the budget is withheld. */
+uint64_t nodes_unrationed(const struct nodes *nodes);
 /* No policy may refer to their nodes any more. Overwrites the list. */
 void nodes_free_groups(struct nodes *nodes, group_id *groups, size_t count);
 void nodes_set_location(struct nodes *nodes, group_id group, const char *first_chunk,

@@ -96,8 +96,10 @@ static inline char *pool_page_memory(const struct pool *pool, page_id page)
     return pool->arena.base + ((size_t)page << pool->page_shift);
 }
 
-/* Reserves address space for `capacity` bytes of pages, whose size suits the budget's limit. */
-bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size);
+/* Reserves address space for `capacity` bytes of pages, whose size suits the budget's limit, and
+ * for as many items as fit there, but at most `node_ids`. */
+bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size,
+               uint64_t node_ids);
 void pool_destroy(struct pool *pool);
 
 /* Charges a page, or returns PAGE_NONE if that would leave the budget less room than `keep`. */

@@ -4,6 +4,8 @@
 
 enum {
     WORD_GROUPS = 64,
+    RATIONED_FROM = 13,  /* sixteenths of the groups */
+    URGENT_DIVISOR = 32, /* this part of them is kept for urgent callers */
 };
 
 _Static_assert((int)NODE_FIRST == (int)GROUP_NODES, "group 0 holds the ids that name no item");
@@ -37,7 +39,7 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
                             .lock = PTHREAD_MUTEX_INITIALIZER};
     size_t words = MIN_OF(most, (uint64_t)NODE_LAST + 1) / GROUP_NODES / WORD_GROUPS;
     size_t groups = words * WORD_GROUPS;
-    nodes->last_group = groups - 1;
+    nodes->last_group = nodes->free_groups = groups - 1;
     size_t table_bytes = groups * (sizeof *nodes->locations + sizeof *nodes->groups) +
                          words * sizeof *nodes->used_groups;
     if (!region_reserve(&nodes->array, node_offset(nodes, groups)) ||
@@ -62,21 +64,54 @@ void nodes_destroy(struct nodes *nodes)
     region_destroy(&nodes->tables);
 }
 
+uint64_t nodes_unrationed(const struct nodes *nodes)
+{
+    return (nodes->last_group + UINT64_C(1)) / 16 * RATIONED_FROM * GROUP_NODES;
+}
+
+static int64_t withheld_at(const struct nodes *nodes, int64_t on_pages)
+{
+    int64_t excess = on_pages - (int64_t)(nodes_unrationed(nodes) / GROUP_NODES);
+    int64_t sixteenth = (nodes->last_group + 1) / 16;
+    return excess <= 0 ? 0 : excess * (load_relaxed(&nodes->budget->limit) / sixteenth + 1);
+}
+
+int64_t nodes_surcharge(const struct nodes *nodes, unsigned groups)
+{
+    int64_t on_pages = load_relaxed(&nodes->on_pages);
+    return withheld_at(nodes, on_pages + groups) - withheld_at(nodes, on_pages);
+}
+
+void nodes_count_on_pages(struct nodes *nodes, int groups)
+{
+    pthread_mutex_lock(&nodes->lock);
+    add_relaxed(&nodes->on_pages, groups);
+    int64_t more =
+        withheld_at(nodes, load_relaxed(&nodes->on_pages)) - load_relaxed(&nodes->withheld);
+    if (more) {
+        budget_charge(nodes->budget, more);
+        add_relaxed(&nodes->withheld, more);
+    }
+    pthread_mutex_unlock(&nodes->lock);
+}
+
 /* Lowest first, so that high extents empty and can be released. */
-group_id nodes_take_group(struct nodes *nodes, bool huge)
+group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge)
 {
     group_id group = GROUP_NONE;
     uint32_t words = nodes->last_group / WORD_GROUPS + 1;
     pthread_mutex_lock(&nodes->lock);
     while (nodes->open_word < words && nodes->used_groups[nodes->open_word] == UINT64_MAX)
         nodes->open_word++;
-    if (nodes->open_word < words) {
+    if (nodes->open_word < words &&
+        (urgent || nodes->free_groups > nodes->last_group / URGENT_DIVISOR)) {
         uint64_t *used = &nodes->used_groups[nodes->open_word];
         group = nodes->open_word * WORD_GROUPS + __builtin_ctzll(~*used);
         if (!(*used & extent_bits(nodes, group)))
             charge_extent(nodes, 1);
         region_extend(&nodes->array, node_offset(nodes, group + 1), huge);
         *used |= *used + 1;
+        nodes->free_groups--;
     }
     pthread_mutex_unlock(&nodes->lock);
     return group;
@@ -95,6 +130,7 @@ void nodes_free_groups(struct nodes *nodes, group_id *groups, size_t count)
 {
     size_t emptied = 0;
     pthread_mutex_lock(&nodes->lock);
+    nodes->free_groups += count;
     for (size_t at = 0; at < count; at++) {
         group_id group = groups[at];
         uint64_t *used = &nodes->used_groups[group / WORD_GROUPS];

@@ -12,7 +12,8 @@ enum {
     HUGE_PAGE_ROOM = 6 << 20,
 };
 
-bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size)
+bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size,
+               uint64_t node_ids)
 {
     *pool = (struct pool){.page_shift = __builtin_ctz(PAGE_SIZE_MIN),
                           .budget = budget,
@@ -24,10 +25,11 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
         pool->page_shift++;
     pool->max_pages = capacity >> pool->page_shift;
 
+    uint64_t most_items = MIN_OF(capacity / CHUNK_SIZE_MIN, node_ids);
     uint64_t most_pieces = capacity / PIECE_SIZE_MIN;
     if (!region_reserve(&pool->arena, capacity + ARENA_GUARD) ||
         !region_reserve(&pool->page_table, pool->max_pages * sizeof *pool->pages) ||
-        !nodes_init(&pool->items, budget, pool->arena.base, capacity / CHUNK_SIZE_MIN, node_size) ||
+        !nodes_init(&pool->items, budget, pool->arena.base, most_items, node_size) ||
         !nodes_init(&pool->pieces, budget, pool->arena.base, most_pieces, sizeof(struct piece))) {
         pool_destroy(pool);
         return false;

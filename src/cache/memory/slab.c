@@ -41,6 +41,7 @@ static void count_free_chunks(struct slabs *slabs, struct slab_class *class, int
 static void count_pages(const struct slabs *slabs, struct slab_class *class, int more)
 {
     add_relaxed(&class->page_count, more);
+    nodes_count_on_pages(class->nodes, more * (int)groups_per_page(class));
     uint64_t chunks = (uint64_t)load_relaxed(&class->page_count) * class->chunks_per_page;
     uint64_t batch = MIN_OF(chunks / BATCHES_PER_THREAD / slabs->threads, SLAB_BATCH_MAX);
     store_relaxed(&class->batch, MAX_OF(batch, 1));
@@ -127,9 +128,10 @@ static bool give_groups(struct pool *pool, struct slab_class *class, page_id id)
     *end = GROUP_NONE;
     group_id previous = GROUP_NONE;
     bool huge = class->policy && tables_suit_huge_pages(pool->budget); /* pieces have few nodes */
+    bool urgent = !load_relaxed(&class->page_count); /* it has nothing to evict instead */
     for (unsigned position = 0; position < groups_per_page(class); position++) {
-        group_id group =
-            class->retired_first ? pop_retired_group(class) : nodes_take_group(class->nodes, huge);
+        group_id group = class->retired_first ? pop_retired_group(class)
+                                              : nodes_take_group(class->nodes, urgent, huge);
         if (!group) {
             retire_groups(class, page->first_group);
             return false;
@@ -158,7 +160,7 @@ static void format_page(const struct slabs *slabs, page_id id)
 bool slab_grow(struct slabs *slabs, struct slab_class *class, int64_t keep)
 {
     struct pool *pool = slabs->pool;
-    page_id id = pool_take_page(pool, keep);
+    page_id id = pool_take_page(pool, keep + nodes_surcharge(class->nodes, groups_per_page(class)));
     if (id == PAGE_NONE)
         return false;
     format_page(slabs, id);

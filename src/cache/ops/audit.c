@@ -180,6 +180,8 @@ static void audit_nodes(struct audit *audit, const struct nodes *nodes, const st
         groups += nodes->used_groups[group / 64] >> group % 64 & 1;
     }
     require(audit, groups == tally->groups + 1, "a group of nodes is lost");
+    require(audit, groups + nodes->free_groups == nodes->last_group + UINT64_C(1),
+            "the free groups of nodes are miscounted");
 }
 
 static void audit_totals(struct audit *audit)
@@ -204,8 +206,8 @@ static void audit_totals(struct audit *audit)
     require(audit, pages == stats.total.pages, "the classes' pages do not add up");
     require(audit,
             stats.used_bytes == stats.total.pages * stats.page_size + stats.node_bytes +
-                                    stats.index_bytes + stats.total.policy.bytes +
-                                    table_overhead(table, stats.limit),
+                                    stats.withheld_bytes + stats.index_bytes +
+                                    stats.total.policy.bytes + table_overhead(table, stats.limit),
             "the budget does not add up");
 }
 

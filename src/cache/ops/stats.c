@@ -157,6 +157,14 @@ static bool is_moving_page(struct table *table)
     return draining;
 }
 
+static uint64_t items_max(const struct table *table)
+{
+    const struct nodes *nodes = &table->pool.items;
+    uint64_t least = table->slabs.classes[1].chunk_size + nodes->node_size;
+    uint64_t ids = nodes_unrationed(nodes);
+    return load_relaxed(&table->budget.limit) / least > ids ? ids : 0;
+}
+
 void stats_read_total(struct stats *stats, struct cache_stats *out)
 {
     struct table *table = stats->table;
@@ -170,6 +178,9 @@ void stats_read_total(struct stats *stats, struct cache_stats *out)
         .free_pages = MAX_OF(room, 0) >> table->pool.page_shift,
         .node_bytes =
             load_relaxed(&table->pool.items.bytes) + load_relaxed(&table->pool.pieces.bytes),
+        .withheld_bytes =
+            load_relaxed(&table->pool.items.withheld) + load_relaxed(&table->pool.pieces.withheld),
+        .items_max = items_max(table),
         .index_bytes = index_bytes(index),
         .index_slots =
             (uint64_t)load_relaxed(&index->charged_rows) * index->shard_count * BUCKET_SLOTS,

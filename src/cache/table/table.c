@@ -12,7 +12,8 @@ static uint64_t capacity_for(uint64_t limit)
 static bool reserve_for(struct table *table, const struct cache_config *config, uint64_t limit)
 {
     store_relaxed(&table->budget.used, table_overhead(table, config->limit));
-    if (!pool_init(&table->pool, &table->budget, capacity_for(limit), config->policy->node_size))
+    if (!pool_init(&table->pool, &table->budget, capacity_for(limit), config->policy->node_size,
+                   config->node_ids ? config->node_ids : UINT64_MAX))
         return false;
     if (index_init(&table->index, &table->pool, config->expected_items, config->seed))
         return true;
