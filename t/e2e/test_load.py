@@ -139,7 +139,7 @@ def test_a_seed_gives_the_same_requests_on_any_threads(start):
 
 def test_a_replay_misses_each_key_once_and_follows_the_traces_writes(start):
     keys = random.Random(1).choices(range(300), k=1500)
-    feed = "key,op,size\n" + "".join(f"odd key {key},get,{key}\n" for key in keys)
+    feed = "key,op,size\n" + "".join(f"odd key {key},get,{key + 1}\n" for key in keys)
     feed += "a,set,5\na,get,5\na,delete,\na,get,7\n"
     server = start()
     report = load(server, "--trace - --look-aside", feed=feed.encode())

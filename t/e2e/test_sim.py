@@ -240,3 +240,11 @@ def test_mistakes_get_one_line_with_the_cause(words, status, message):
     done = run(*words.split(), feed=LIST)
     assert (done.returncode, done.stdout, done.stderr.count(b"\n")) == (status, b"", 1)
     assert message in done.stderr.decode()
+
+
+def test_it_says_which_columns_it_uses_and_warns_if_no_key_repeats():
+    log = run("--items", 5, "-", feed=b"when,key,owner,op\n1,a,x,get\n2,b,x,get\n").stderr.decode()
+    assert "using column 2 'key' as the key, 4 'op' as the operation\n" in log
+    assert "ignoring column 1 'when', 3 'owner'\n" in log
+    assert "no key ever repeats" in log
+    assert run("--items", 5, "-", feed=b"a\nb\na\n").stderr == b""

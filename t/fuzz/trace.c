@@ -35,10 +35,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct trace_options options = options_of(data[0]);
     struct fault fault = {0};
     struct trace *trace = trace_open(fd, &options, &fault);
+    /* A server's output can escape any byte of a key, and has no --format among these options. */
+    bool escapes = options.format == TRACE_AUTO;
     size_t count = 0;
     for (struct trace_request request; trace && count < REQUESTS_MAX && trace_next(trace, &request);
          count++) {
-        if (!request.key_length || memchr(request.key, '\n', request.key_length) ||
+        if (!request.key_length || (!escapes && memchr(request.key, '\n', request.key_length)) ||
             request.op > TRACE_DELETE || fault_is_set(&fault))
             abort();
     }

@@ -4,7 +4,7 @@
 
 #include <liburing.h>
 
-#include "tools/load/transport.h"
+#include "tools/workload/transport.h"
 
 enum {
     BATCH_MAX = 64

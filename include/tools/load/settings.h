@@ -3,6 +3,7 @@
 
 #include "tools/workload/distribution.h"
 #include "tools/workload/popularity.h"
+#include "tools/workload/server.h"
 #include "tools/workload/trace.h"
 
 enum {
@@ -31,12 +32,9 @@ struct bound {
 };
 
 struct settings {
-    const char *server;
+    struct server_options server;
     unsigned protocol; /* enum load_protocol */
     uint64_t threads, connections, pipeline, multiget;
-    double timeout;
-    bool tls, tls_insecure;
-    const char *tls_ca, *tls_cert, *tls_key;
 
     struct bound measured, warmup;
     bool preload, look_aside;

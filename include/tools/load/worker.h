@@ -2,7 +2,7 @@
 #pragma once
 
 #include "tools/load/client.h"
-#include "tools/load/transport.h"
+#include "tools/workload/transport.h"
 
 enum {
     WORKER_PRELOAD_DEPTH = 32 /* sets under way on a connection */

@@ -4,6 +4,7 @@
 #include "policy/policy.h"
 #include "tools/workload/distribution.h"
 #include "tools/workload/popularity.h"
+#include "tools/workload/server.h"
 #include "tools/workload/trace.h"
 
 #define MEGABYTE (UINT64_C(1) << 20)
@@ -16,7 +17,10 @@ struct number_list {
 };
 
 struct settings {
-    const char *path; /* NULL for a synthetic stream */
+    const char *path; /* NULL for a server or a synthetic stream */
+    struct server_options server;
+    double duration;
+    const char *record;
     struct trace_options trace;
     struct popularity synthetic;
     uint64_t keys, requests, seed;

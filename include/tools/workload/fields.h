@@ -20,13 +20,14 @@ const char *fields_split(struct span line, char delimiter, struct fields *fields
 
 /* Digits, perhaps with a sign and separators. */
 bool fields_is_number(struct span cell);
+bool fields_has_number(const struct fields *fields);
 
 /* A whole number. "12.0" is one; "1.000" and "1,000" are ambiguous, and are not. */
 bool fields_parse_whole(struct span cell, uint32_t *value);
 
-/* Seconds, with a decimal point or comma; Unix time in milli-, micro- or nanoseconds; or an ISO
- * 8601 date and time. */
-bool fields_parse_time(struct span cell, double *seconds);
+/* A number with a decimal point or comma, in so many `units` a second; or an ISO 8601 date and
+ * time. Unix time in milli-, micro- or nanoseconds is also known by its size. */
+bool fields_parse_time(struct span cell, double units, double *seconds);
 
 /* Compares without regard to case, spaces and punctuation with each of `names`, which are
  * separated by '|'. Returns the place of the one that matches, or -1. */

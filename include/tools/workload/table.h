@@ -1,13 +1,7 @@
-/* Requests from a text trace: a list of keys, or delimited columns. The calls are trace.h's. */
+/* Requests from a list of keys, or from delimited columns. */
 #pragma once
 
-#include "tools/workload/text.h"
-#include "tools/workload/trace.h"
+#include "tools/workload/reader.h"
 
-struct table;
-
-struct table *table_open(struct source *source, struct span head,
-                         const struct trace_options *options, struct fault *fault);
-void table_close(struct table *table);
-bool table_next(struct table *table, struct trace_request *request);
-bool table_has(const struct table *table, enum trace_column column);
+struct reader *table_open(struct text *text, const struct trace_options *options,
+                          struct fault *fault);

@@ -37,5 +37,7 @@ size_t text_peek(struct text *text, struct line *lines, size_t most);
 /* Without spaces, tabs, no-break spaces and byte-order marks at either end. */
 struct span text_trim(struct span span);
 
+bool text_equal(struct span one, struct span other);
+
 /* For messages: printf("%.*s", SPAN_SHOWN(span)). */
 #define SPAN_SHOWN(span) (int)MIN_OF((span).length, 60), (span).bytes

@@ -32,6 +32,9 @@ enum trace_format {
     TRACE_CSV,
     TRACE_TWITTER,
     TRACE_ORACLE,
+    TRACE_WATCH,
+    TRACE_MEMCACHED_WATCH,
+    TRACE_DUMP,
 };
 
 enum trace_header {
@@ -47,6 +50,7 @@ enum trace_column {
     TRACE_KEY_SIZE,
     TRACE_TTL,
     TRACE_TIME,
+    TRACE_COUNT, /* the line stands for so many equal requests */
     TRACE_COLUMNS
 };
 
@@ -57,7 +61,7 @@ struct trace_options {
     char delimiter;                     /* 0: find it */
     const char *columns[TRACE_COLUMNS]; /* a name, a number from 1, or "none" */
     unsigned ignored;                   /* a bit for each column that the caller has no use for */
-    bool quiet;                         /* do not log the titles and headers that are skipped */
+    bool quiet;                         /* do not log how the file is read */
     const _Atomic bool *cancel;         /* see source_open() */
 };
 
@@ -79,7 +83,7 @@ void trace_close(struct trace *trace);
 /* False at the end and on a fault. A trace without any request is a fault. */
 bool trace_next(struct trace *trace, struct trace_request *request);
 
-/* Fields of a request that the trace lacks, or that the caller ignores, are 0. */
+/* Fields of a request that the trace lacks are 0. Those that the caller ignores may be. */
 bool trace_has(const struct trace *trace, enum trace_column column);
 
 /* The share of the file that has been read; negative for a pipe. */

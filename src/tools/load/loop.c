@@ -267,7 +267,7 @@ static bool has_timed_out(const struct loop *loop, const struct connection *conn
     struct pollfd events = {connection->transport.fd, POLLIN | (connection->blocked ? POLLOUT : 0),
                             0};
     return connection->client.commands &&
-           (double)(loop->now - connection->last_activity) > loop->settings->timeout * 1e9 &&
+           (double)(loop->now - connection->last_activity) > loop->settings->server.timeout * 1e9 &&
            poll(&events, 1, 0) == 0;
 }
 
@@ -278,7 +278,7 @@ static void check_timeouts(struct loop *loop)
     for (size_t at = 0; at < worker->connection_count; at++)
         if (has_timed_out(loop, &worker->connections[at]))
             fault_record(&worker->fault, "no answer for %g seconds (see --timeout)",
-                         loop->settings->timeout);
+                         loop->settings->server.timeout);
     if (load_relaxed(worker->shared->interrupted)) {
         loop->exhausted = true;
         loop->stop_time = MIN_OF(loop->stop_time, loop->now + INTERRUPT_WAIT_NANOS);
@@ -344,7 +344,7 @@ static void begin(struct loop *loop, struct worker *worker)
         worker->connections[at].listed_ready = false;
         mark_ready(loop, &worker->connections[at]);
     }
-    batch_open(&loop->batch, shared->settings->tls);
+    batch_open(&loop->batch, shared->settings->server.tls);
     loop->now = worker->tally.started = clock_precise();
     loop->next_check = loop->now + CHECK_NANOS;
     loop->deadline =

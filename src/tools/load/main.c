@@ -86,7 +86,7 @@ static void redraw(void *context)
 static void record_server_fault(struct run *run, const struct fault *cause)
 {
     if (fault_is_set(cause) && !interrupted)
-        fault_record(&run->results.fault, "%s: %s", run->settings.server, cause->text);
+        fault_record(&run->results.fault, "%s: %s", run->settings.server.address, cause->text);
 }
 
 static bool run_phase(struct run *run, enum phase phase, struct bound bound)
@@ -127,7 +127,7 @@ static bool connect_all(struct run *run)
     run->workers = calloc(run->settings.threads, sizeof *run->workers);
     if (!run->workers)
         return fault_set(&run->results.fault, "out of memory");
-    if (!endpoint_open(&run->endpoint, &run->settings, &cause)) {
+    if (!endpoint_open(&run->endpoint, &run->settings.server, &cause)) {
         record_server_fault(run, &cause);
         return false;
     }
@@ -191,7 +191,7 @@ int main(int argc, char **argv)
     }
     if (stream_open(&run.stream, settings, &interrupted, fault) &&
         (!settings->write_keys || keys_write(&run.stream.keys, settings->write_keys, fault)) &&
-        settings->server)
+        settings->server.address)
         load_server(&run);
     stream_close(&run.stream);
 

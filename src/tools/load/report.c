@@ -164,7 +164,7 @@ static void print_members(const struct tally *tally, const char *separator)
 void report_json(const struct results *results)
 {
     printf("{\n  \"server\": ");
-    escape_json(stdout, results->settings->server);
+    escape_json(stdout, results->settings->server.address);
     printf(",\n  \"complete\": %s,\n  \"error\": ", results->complete ? "true" : "false");
     escape_json(stdout, fault_is_set(&results->fault) ? results->fault.text : NULL);
     printf(",\n  ");

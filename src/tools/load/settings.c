@@ -58,20 +58,11 @@ static bool parse_warmup(const struct cli_option *option, const char *text, void
 #define FIELD(name) .offset = offsetof(struct settings, name)
 
 static const struct cli_option connecting[] = {
-    {"server", "HOST:PORT|PATH", cli_text, FIELD(server), "where to send the traffic",
-     .letter = 's'},
     {"protocol", "text|meta|binary", cli_choice, FIELD(protocol), "(text)"},
     {"threads", "N", cli_count, FIELD(threads), "(1)", 1, LOAD_THREADS_MAX, 't'},
     {"connections", "N", cli_count, FIELD(connections), "of all threads (16; 1 for a trace)", 1,
      1e6, 'c'},
     {"pipeline", "N", cli_count, FIELD(pipeline), "requests under way on a connection (1)", 1, 1e5},
-    {"timeout", "TIME", cli_seconds, FIELD(timeout), "give up on a silent server after this (5s)",
-     0.001, SECONDS_MAX},
-    {"tls", NULL, cli_flag, FIELD(tls), "use TLS, and check the server's certificate"},
-    {"tls-ca", "FILE", cli_text, FIELD(tls_ca), "trust these certificates, not the system's"},
-    {"tls-insecure", NULL, cli_flag, FIELD(tls_insecure), "trust any certificate"},
-    {"tls-cert", "FILE", cli_text, FIELD(tls_cert), "the client's certificate"},
-    {"tls-key", "FILE", cli_text, FIELD(tls_key), "its key, if that is in another file"},
     {0},
 };
 
@@ -134,7 +125,7 @@ static bool check(const struct settings *settings, struct fault *fault)
         bool broken;
         const char *rule;
     } rules[] = {
-        {!settings->server && !settings->write_keys,
+        {!settings->server.address && !settings->write_keys,
          "say where to send the traffic, with --server HOST:PORT; see nbq-load --help"},
         {settings->connections && settings->connections < settings->threads,
          "each thread needs a connection: raise --connections or lower --threads"},
@@ -144,8 +135,6 @@ static bool check(const struct settings *settings, struct fault *fault)
         {settings->arrivals && !settings->rate, "--arrivals goes with --rate"},
         {settings->warmup_mix.kind && !settings->warmup.requests && !settings->warmup.seconds,
          "--warmup-mix goes with --warmup"},
-        {settings->tls_key && !settings->tls_cert, "--tls-key goes with --tls-cert"},
-        {settings->tls_ca && settings->tls_insecure, "give --tls-ca or --tls-insecure, not both"},
         {settings->key_file && shapes_keys,
          "--key-file gives the keys: leave out --keys, --key-size and --key-prefix"},
         {settings->trace_path &&
@@ -175,7 +164,6 @@ static void default_to(struct distribution *distribution, enum distribution_kind
 
 static bool fill_defaults(struct settings *settings, struct fault *fault)
 {
-    settings->tls |= settings->tls_ca || settings->tls_insecure || settings->tls_cert;
     if (!settings->connections)
         settings->connections =
             MAX_OF(settings->threads, settings->trace_path ? 1 : USUAL_CONNECTIONS);
@@ -206,9 +194,10 @@ static bool fill_defaults(struct settings *settings, struct fault *fault)
 
 bool settings_parse(struct settings *settings, int argc, char **argv, struct fault *fault)
 {
-    *settings = (struct settings){.threads = 1, .pipeline = 1, .multiget = 1, .timeout = 5};
+    *settings = (struct settings){.threads = 1, .pipeline = 1, .multiget = 1};
     const struct cli_group groups[] = {
-        {"The server", connecting, settings},
+        {"The server", server_cli_options, &settings->server},
+        {"The connections", connecting, settings},
         {"The run", running, settings},
         {"The requests", asking, settings},
         {"Reading --trace and --key-file", trace_cli_options, &settings->trace},
@@ -223,5 +212,6 @@ bool settings_parse(struct settings *settings, int argc, char **argv, struct fau
     if (first >= 0 && first < argc)
         return fault_set(fault, "'%s' belongs to no option; did you mean --server or --trace?",
                          argv[first]);
-    return first >= 0 && check(settings, fault) && fill_defaults(settings, fault);
+    return first >= 0 && check(settings, fault) && server_complete(&settings->server, fault) &&
+           fill_defaults(settings, fault);
 }

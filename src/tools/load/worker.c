@@ -5,6 +5,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#include "tools/workload/dialog.h"
+
 bool worker_watch(struct worker *worker, struct connection *connection, int how)
 {
     struct epoll_event event = {EPOLLIN | (connection->blocked ? EPOLLOUT : 0), {connection}};
@@ -39,6 +41,8 @@ bool worker_open(struct worker *worker, struct worker_shared *shared, unsigned n
     while (worker->connection_count < count && !load_relaxed(shared->interrupted)) {
         struct connection *connection = &worker->connections[worker->connection_count++];
         if (!transport_open(&connection->transport, endpoint, &worker->fault) ||
+            !dialog_log_in(&connection->transport, &settings->server,
+                           settings->protocol == LOAD_BINARY, &worker->fault) ||
             !worker_watch(worker, connection, EPOLL_CTL_ADD))
             return false;
         if (!client_open(&connection->client, &worker->config, capacity))

@@ -3,11 +3,13 @@
 #include <stdlib.h>
 
 #include "base/hash.h"
+#include "base/log.h"
 #include "cache/cache.h"
 
 enum {
     SYNTHETIC_KEY_SIZE = 16,
     TTL_MEMORY = 1 << 20,
+    KEY_MEMORY = 1 << 20,
     SECONDS_MAX = 1 << 30, /* keeps the cache's clock, and expiry times on it, within 32 bits */
 };
 
@@ -24,6 +26,9 @@ struct feed {
     struct {
         uint32_t tag, ttl;
     } ttls[TTL_MEMORY];
+    /* Until a key comes twice: the hash of the first key that fell on each place. */
+    bool awaits_repeat;
+    uint64_t keys[KEY_MEMORY];
 };
 
 struct feed *feed_open(const struct settings *settings, int fd, bool quiet, struct fault *fault)
@@ -35,10 +40,11 @@ struct feed *feed_open(const struct settings *settings, int fd, bool quiet, stru
     }
     feed->settings = settings;
     feed->random = settings->seed;
-    if (settings->path) {
+    if (!settings->synthetic.kind) {
         struct trace_options options = settings->trace;
         options.quiet = quiet;
         feed->trace = trace_open(fd, &options, fault);
+        feed->awaits_repeat = !quiet;
         feed->timed = feed->trace && trace_has(feed->trace, TRACE_TIME);
     }
     if (settings->by_memory && !settings->value_size.kind &&
@@ -85,6 +91,14 @@ static void add_details(struct feed *feed, const struct trace_request *request, 
     }
 }
 
+static void look_for_repeat(struct feed *feed, uint64_t hash)
+{
+    uint64_t *first = &feed->keys[hash % KEY_MEMORY];
+    feed->awaits_repeat = *first != hash;
+    if (!*first)
+        *first = hash;
+}
+
 static bool next_event(struct feed *feed, struct event *event)
 {
     const struct settings *settings = feed->settings;
@@ -106,6 +120,8 @@ static bool next_event(struct feed *feed, struct event *event)
         .counted = feed->position >= settings->warmup &&
                    (request.op == TRACE_GET || request.op == TRACE_PROBE),
     };
+    if (feed->awaits_repeat)
+        look_for_repeat(feed, event->hash);
     if (settings->by_memory)
         add_details(feed, &request, event);
     feed->position++;
@@ -117,6 +133,9 @@ size_t feed_next(struct feed *feed, const struct event **events)
     size_t count = 0;
     while (count < FEED_BATCH && next_event(feed, &feed->events[count]))
         count++;
+    if (!count && feed->awaits_repeat && feed->position > 1)
+        log_line(LOG_ALWAYS, "warning: no key ever repeats, so no cache can hit; is the key's "
+                             "column the right one (see --key-column and --format)?");
     *events = feed->events;
     return count;
 }

@@ -7,6 +7,7 @@
 
 #include "base/log.h"
 #include "tools/sim/plot.h"
+#include "tools/sim/recorder.h"
 #include "tools/sim/report.h"
 #include "tools/sim/runner.h"
 #include "tools/sim/survey.h"
@@ -103,6 +104,7 @@ static bool run(struct settings *settings, struct results *results, struct fault
     if (!popularity_prepare(&settings->synthetic, settings->keys))
         return fault_set(fault, "out of memory");
     if ((settings->plot && !check_plot(settings->plot, runner.fd)) ||
+        (settings->server.address && (runner.fd = recorder_record(settings, fault)) < 0) ||
         !simulate(&runner, results, fault))
         return false;
     (settings->csv ? report_csv : report_table)(results);

@@ -3,7 +3,6 @@
 #include <assert.h>
 #include <errno.h>
 #include <inttypes.h>
-#include <limits.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,6 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "tools/sim/scratch.h"
 #include "tools/workload/progress.h"
 
 enum {
@@ -61,20 +61,15 @@ bool runner_keep_input(struct runner *runner, struct fault *fault)
 {
     if (!is_pipe(runner))
         return true;
-    const char *folder = getenv("TMPDIR");
-    if (!folder || !*folder)
-        folder = "/tmp";
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s/nbq-sim-XXXXXX", folder);
-    int fd = mkstemp(path);
-    FILE *file = fd >= 0 && unlink(path) == 0 ? fdopen(fd, "w") : NULL;
+    int fd = scratch_open(fault);
+    FILE *file = fd >= 0 ? fdopen(fd, "w") : NULL;
     bool kept =
         file && copy(runner->fd, file) && lseek(fd, 0, SEEK_SET) == 0 && dup2(fd, runner->fd) >= 0;
     if (!kept)
-        fault_record(fault,
-                     "it must be read more than once, and cannot be copied to %s: %s; set TMPDIR, "
-                     "or name a file",
-                     folder, strerror(errno));
+        fault_record(
+            fault,
+            "it must be read more than once, and cannot be copied: %s; set TMPDIR, or name a file",
+            strerror(errno));
     if (file)
         fclose(file);
     else if (fd >= 0)

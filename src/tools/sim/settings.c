@@ -124,6 +124,13 @@ static const struct cli_option whole_cache[] = {
     {0},
 };
 
+static const struct cli_option recording[] = {
+    {"duration", "TIME", cli_seconds, FIELD(duration), "how long to watch the server (60s)", 0.001,
+     1e8, 'd'},
+    {"record", "FILE", cli_text, FIELD(record), "keep what it sent in this new file"},
+    {0},
+};
+
 static const struct cli_option synthetic[] = {
     {"synthetic", "POPULARITY", popularity_parse, FIELD(synthetic),
      "zipf[:EXPONENT], normal[:DEVIATION] or uniform"},
@@ -144,9 +151,15 @@ static bool check(const struct settings *settings, int operands, struct fault *f
 {
     if (settings->synthetic.kind && operands)
         return fault_set(fault, "--synthetic replaces the trace; give one or the other");
-    if (!settings->synthetic.kind && operands != 1)
-        return fault_set(fault, "name one trace, or - for standard input; see nbq-sim --help");
-    if (operands && (settings->keys || settings->requests || settings->seed))
+    const struct server_options *server = &settings->server;
+    if (server->address && (operands || settings->synthetic.kind))
+        return fault_set(fault, "--server records a trace; give no other");
+    if (!server->address && (settings->duration || settings->record || server->user || server->tls))
+        return fault_set(fault, "--duration, --record, --user and --tls go with --server");
+    if (!settings->synthetic.kind && !server->address && operands != 1)
+        return fault_set(fault,
+                         "name one trace, - for standard input, or a --server; see nbq-sim --help");
+    if (!settings->synthetic.kind && (settings->keys || settings->requests || settings->seed))
         return fault_set(fault, "--keys, --requests and --seed go with --synthetic");
     if (settings->by_memory && settings->items.count)
         return fault_set(fault, "give the sizes with --items or with --memory, not both");
@@ -167,12 +180,14 @@ static void fill_defaults(struct settings *settings, struct fault *fault)
         settings->max_value = MEGABYTE;
     if (!settings->rate)
         settings->rate = 1e5;
+    if (!settings->duration)
+        settings->duration = 60;
     if (!settings->keys)
         settings->keys = 100000;
     if (!settings->requests)
         settings->requests = 1000000;
     if (!settings->by_memory)
-        settings->trace.ignored = ~(1u << TRACE_OP);
+        settings->trace.ignored = ~(1u << TRACE_OP | 1u << TRACE_COUNT);
     if (settings->value_size.kind)
         settings->trace.ignored = 1u << TRACE_SIZE;
 }
@@ -184,16 +199,21 @@ bool settings_parse(struct settings *settings, int argc, char **argv, struct fau
         {"Options", general, settings},
         {"The whole cache, for a trace with sizes", whole_cache, settings},
         {"Reading the trace", trace_cli_options, &settings->trace},
+        {"A server to record from, instead of a trace", server_cli_options, &settings->server},
+        {"The recording", recording, settings},
         {"A synthetic stream instead of a trace", synthetic, settings},
         {0},
     };
     const struct cli cli = {"nbq-sim",
                             "Usage: nbq-sim [OPTION...] TRACE\n"
+                            "       nbq-sim [OPTION...] --server HOST:PORT [--duration TIME]\n"
                             "Runs nbqcached's replacement policies on a trace (- is standard "
                             "input) and names the best.",
                             groups, list_policies};
     int first = cli_parse(&cli, argc, argv, fault);
-    if (first < 0 || !check(settings, argc - first, fault))
+    settings->by_memory |= settings->server.address && !settings->items.count;
+    if (first < 0 || !server_complete(&settings->server, fault) ||
+        !check(settings, argc - first, fault))
         return false;
     settings->path = argv[first];
     fill_defaults(settings, fault);
@@ -202,5 +222,7 @@ bool settings_parse(struct settings *settings, int argc, char **argv, struct fau
 
 const char *settings_stream_name(const struct settings *settings)
 {
+    if (settings->server.address)
+        return settings->server.address;
     return settings->path ? trace_name(settings->path) : "the synthetic stream";
 }

@@ -71,7 +71,8 @@ static size_t count_digits(struct span cell)
     return digits;
 }
 
-/* As R and spreadsheets write round numbers: 1e+05. */
+/* As R and spreadsheets write round and small numbers: 1e+05, 5e-05. Without the sign it could be a
+ * key in hexadecimal. */
 static bool parse_scientific(struct span cell, double *value)
 {
     char text[32] = "", *end;
@@ -79,7 +80,7 @@ static bool parse_scientific(struct span cell, double *value)
         return false;
     memcpy(text, cell.bytes, cell.length);
     const char *mark = strpbrk(text, "eE");
-    if (!mark || mark[1] != '+')
+    if (!mark || (mark[1] != '+' && mark[1] != '-'))
         return false;
     *value = strtod(text, &end);
     return !*end && *value < 1e19;
@@ -96,6 +97,14 @@ bool fields_is_number(struct span cell)
             return parse_scientific(cell, &value);
     }
     return digit;
+}
+
+bool fields_has_number(const struct fields *fields)
+{
+    for (size_t at = 0; at < fields->used; at++)
+        if (fields_is_number(fields->cells[at]))
+            return true;
+    return false;
 }
 
 static bool is_decimal_mark(char byte)
@@ -156,7 +165,7 @@ static bool parse_date(struct span cell, double *seconds)
     return true;
 }
 
-bool fields_parse_time(struct span cell, double *seconds)
+bool fields_parse_time(struct span cell, double units, double *seconds)
 {
     size_t digits = count_digits(cell);
     uint64_t whole;
@@ -166,6 +175,7 @@ bool fields_parse_time(struct span cell, double *seconds)
     *seconds = (double)whole + take_fraction(&rest);
     if (rest.length && !parse_scientific(cell, seconds))
         return parse_date(cell, seconds);
+    *seconds /= units;
     /* As seconds this would be past the year 5000, so it counts something smaller. */
     while (*seconds > 1e11)
         *seconds /= 1000;

@@ -1,107 +1,82 @@
 #include "tools/workload/table.h"
 
 #include <inttypes.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#include <strings.h>
 
 #include "base/log.h"
-#include "tools/workload/layout.h"
+#include "tools/workload/columns.h"
+#include "tools/workload/operations.h"
 
 enum {
-    OP_SKIPPED = -1,
+    UNIX_2001 = 1000000000,   /* no time to live is so long: it is a date */
     SPREADSHEET_2000 = 36526, /* those years' first days */
     SPREADSHEET_2050 = 54789,
     TWITTER_CELLS_AFTER_KEY = 5,
 };
 
-static const struct {
-    const char *name;
-    int op;
-} operations[] = {
-    {"get", TRACE_GET},         {"set", TRACE_SET},        {"gets", TRACE_GET},
-    {"add", TRACE_ADD},         {"cas", TRACE_REPLACE},    {"delete", TRACE_DELETE},
-    {"replace", TRACE_REPLACE}, {"append", TRACE_REPLACE}, {"prepend", TRACE_REPLACE},
-    {"incr", TRACE_REPLACE},    {"decr", TRACE_REPLACE},   {"gat", TRACE_GET},
-    {"gats", TRACE_GET},        {"touch", OP_SKIPPED},     {"read", TRACE_GET},
-    {"r", TRACE_GET},           {"write", TRACE_SET},      {"w", TRACE_SET},
-    {"put", TRACE_SET},         {"del", TRACE_DELETE},     {"get_lease", TRACE_GET},
-    {"set_lease", TRACE_SET},
-};
-
 struct table {
+    struct reader reader;
     struct text *text;
     struct fault *fault;
     struct layout layout;
-    bool check_for_days; /* warn if the first time looks like a spreadsheet's date */
-    bool literal;        /* each line is a key, whatever it holds */
+    bool check_for_days;  /* warn if the first time looks like a spreadsheet's date */
+    bool check_for_dates; /* warn if an expiry time is a date that cannot be used */
+    bool literal;         /* each line is a key, whatever it holds */
     struct line line;
     struct fields fields;
+    struct trace_request repeated;
+    uint32_t repeats; /* that are still to come */
     size_t header_length;
     char header[TEXT_LINE_MAX]; /* to skip its repeats in files that were joined */
     char key[TEXT_LINE_MAX];
 };
 
-static bool take_preamble(struct table *table, const struct trace_options *options)
+static void take_preamble(struct table *table, const struct sample *sample)
 {
-    struct line sample[LAYOUT_SAMPLE];
-    struct layout *layout = &table->layout;
-    size_t count = text_peek(table->text, sample, LAYOUT_SAMPLE);
-    if (!count) {
-        text_next(table->text, &table->line); /* finds the fault, if there is one */
-        return fault_set(table->fault, "there are no requests in it");
-    }
-    if (!layout_detect(sample, count, options, layout, table->fault))
-        return false;
+    const struct layout *layout = &table->layout;
     for (size_t at = 0; at < layout->preamble; at++) {
-        struct span text = text_trim(sample[at].text);
+        struct span text = text_trim(sample->lines[at].text);
         bool header = layout->header && at + 1 == layout->preamble;
         if (header && layout->width > 1) {
             memcpy(table->header, text.bytes, text.length);
             table->header_length = text.length;
-        } else if (!options->quiet && !layout_is_comment(text)) {
+        } else if (!sample->options->quiet && !sample_is_comment(text)) {
             log_line(LOG_ALWAYS, "line %" PRIu64 ": skipping the %s '%.*s' (see --header)",
-                     sample[at].number, header ? "header" : "title", SPAN_SHOWN(text));
+                     sample->lines[at].number, header ? "header" : "title", SPAN_SHOWN(text));
         }
         text_next(table->text, &table->line);
     }
+}
 
-    /* In Twitter's traces the size also tells which reads bring a value. */
-    unsigned needed = 1u << TRACE_KEY | (layout->twitter ? 1u << TRACE_SIZE : 0);
+static bool find_layout(struct table *table, const struct trace_options *options)
+{
+    struct sample sample = {.options = options};
+    struct layout *layout = &table->layout;
+    sample.count = text_peek(table->text, sample.lines, SAMPLE_LINES);
+    if (!sample.count) {
+        text_next(table->text, &table->line); /* finds the fault, if there is one */
+        return fault_set(table->fault, "there are no requests in it");
+    }
+    if (!layout_detect(&sample, layout, table->fault))
+        return false;
+    unsigned unused = options->ignored & ~(1u << TRACE_KEY);
     for (unsigned column = 0; column < TRACE_COLUMNS; column++)
-        if (options->ignored & ~needed & 1u << column)
-            layout->columns[column] = LAYOUT_ABSENT;
+        if (layout->columns[column] != LAYOUT_ABSENT && !(unused >> column & 1))
+            table->reader.columns |= 1u << column;
+    if (table->reader.columns >> TRACE_OP & 1)
+        unused &= ~(1u << TRACE_SIZE); /* see brings_no_value() */
+    if (!options->quiet && layout->width > 1)
+        columns_announce(&sample, layout, unused);
+    take_preamble(table, &sample);
     return true;
 }
 
-struct table *table_open(struct source *source, struct span head,
-                         const struct trace_options *options, struct fault *fault)
+/* Whether the column is there, and the caller wants it. */
+static bool table_has(const struct table *table, enum trace_column column)
 {
-    struct table *table = calloc(1, sizeof *table);
-    if (!table) {
-        fault_record(fault, "out of memory");
-        return NULL;
-    }
-    table->fault = fault;
-    table->check_for_days = !options->quiet;
-    table->literal = options->format == TRACE_KEYS;
-    table->text = text_open(source, head, fault);
-    if (table->text && take_preamble(table, options))
-        return table;
-    table_close(table);
-    return NULL;
-}
-
-void table_close(struct table *table)
-{
-    if (table)
-        text_close(table->text);
-    free(table);
-}
-
-bool table_has(const struct table *table, enum trace_column column)
-{
-    return table->layout.columns[column] != LAYOUT_ABSENT;
+    return table->reader.columns >> column & 1;
 }
 
 static struct span cell_of(const struct table *table, enum trace_column column)
@@ -165,14 +140,8 @@ static bool read_key(struct table *table, struct trace_request *request)
 static bool read_op(struct table *table, int *op)
 {
     struct span cell = cell_of(table, TRACE_OP);
-    for (size_t at = 0; at < COUNT_OF(operations); at++) {
-        const char *name = operations[at].name;
-        if (!strncasecmp(name, cell.bytes, cell.length) && !name[cell.length]) {
-            *op = operations[at].op;
-            return true;
-        }
-    }
-    return refuse(table, cell,
+    return operations_find(cell, op) ||
+           refuse(table, cell,
                   "is not an operation such as get, set or delete; --op-column none makes every "
                   "line a read");
 }
@@ -190,7 +159,7 @@ static bool read_whole(struct table *table, enum trace_column column, bool optio
 static bool read_time(struct table *table, double *time)
 {
     struct span cell = cell_of(table, TRACE_TIME);
-    if (!fields_parse_time(cell, time))
+    if (!fields_parse_time(cell, table->layout.time_units, time))
         return refuse(
             table, cell,
             "is not a time: write seconds or 2024-12-31T23:59:59, or say --time-column none");
@@ -203,6 +172,42 @@ static bool read_time(struct table *table, double *time)
     return true;
 }
 
+/* Traces give a read that found nothing the size 0. That is told even if sizes are not wanted. */
+static bool brings_no_value(const struct table *table)
+{
+    uint32_t size;
+    return table_has(table, TRACE_OP) && table->layout.columns[TRACE_SIZE] != LAYOUT_ABSENT &&
+           fields_parse_whole(cell_of(table, TRACE_SIZE), &size) && !size;
+}
+
+/* As in the protocol, an expiry time may be a Unix time. The request's own time then tells how long
+ * the item lives. */
+static void make_ttl_relative(struct table *table, struct trace_request *request)
+{
+    const struct layout *layout = &table->layout;
+    double now = 0;
+    if (layout->ttl_units > 1) {
+        request->ttl = (uint32_t)ceil(request->ttl / layout->ttl_units);
+    } else if (request->ttl < UNIX_2001) {
+        return;
+    } else if (layout->columns[TRACE_TIME] == LAYOUT_ABSENT ||
+               !fields_parse_time(cell_of(table, TRACE_TIME), layout->time_units, &now) ||
+               now < UNIX_2001) {
+        if (table->check_for_dates)
+            log_line(LOG_ALWAYS,
+                     "line %" PRIu64 ": the expiry time %u is a Unix time, and the request has "
+                     "none, so such items never expire",
+                     table->line.number, request->ttl);
+        table->check_for_dates = false;
+    } else if (request->ttl > now) {
+        request->ttl = (uint32_t)ceil(request->ttl - now);
+    } else {
+        bool writes = request->op == TRACE_SET || request->op == TRACE_REPLACE;
+        request->op = writes ? TRACE_DELETE : request->op == TRACE_GET ? TRACE_PROBE : request->op;
+        request->ttl = 1;
+    }
+}
+
 static bool read_details(struct table *table, struct trace_request *request)
 {
     if (!read_whole(table, TRACE_SIZE, request->op == TRACE_DELETE, &request->value_size,
@@ -212,9 +217,9 @@ static bool read_details(struct table *table, struct trace_request *request)
         !read_whole(table, TRACE_TTL, true, &request->ttl,
                     "is not a time to live: write whole seconds, without separators or units"))
         return false;
-    if (table->layout.twitter && request->op == TRACE_GET && table_has(table, TRACE_SIZE) &&
-        !request->value_size)
+    if (request->op == TRACE_GET && brings_no_value(table))
         request->op = TRACE_PROBE;
+    make_ttl_relative(table, request);
     return !table_has(table, TRACE_TIME) || read_time(table, &request->time);
 }
 
@@ -230,13 +235,13 @@ static bool split_line(struct table *table, struct span trimmed)
     return !flaw || fault_set(table->fault, "line %" PRIu64 ": %s", table->line.number, flaw);
 }
 
-bool table_next(struct table *table, struct trace_request *request)
+static bool read_line(struct table *table, struct trace_request *request, uint32_t *count)
 {
     while (text_next(table->text, &table->line)) {
         struct span text = text_trim(table->line.text);
         if (text.length == table->header_length && !memcmp(text.bytes, table->header, text.length))
             continue;
-        if (!table->literal && layout_is_comment(text))
+        if (!table->literal && sample_is_comment(text))
             continue;
         if (!split_line(table, text))
             return false;
@@ -245,10 +250,46 @@ bool table_next(struct table *table, struct trace_request *request)
         int op = TRACE_GET;
         if (!check_width(table) || (table_has(table, TRACE_OP) && !read_op(table, &op)))
             return false;
-        if (op == OP_SKIPPED)
+        if (op == OPERATION_SKIPPED)
             continue;
         *request = (struct trace_request){.op = (enum trace_op)op};
-        return read_key(table, request) && read_details(table, request);
+        *count = 1;
+        return read_key(table, request) && read_details(table, request) &&
+               read_whole(table, TRACE_COUNT, true, count,
+                          "is not a count of requests; or say --count-column none");
     }
     return false;
+}
+
+static bool table_next(struct reader *reader, struct trace_request *request)
+{
+    struct table *table = (struct table *)reader;
+    while (!table->repeats) {
+        if (!read_line(table, &table->repeated, &table->repeats)) {
+            table->repeats = 0;
+            return false;
+        }
+    }
+    table->repeats--;
+    *request = table->repeated;
+    return true;
+}
+
+struct reader *table_open(struct text *text, const struct trace_options *options,
+                          struct fault *fault)
+{
+    struct table *table = calloc(1, sizeof *table);
+    if (!table) {
+        fault_record(fault, "out of memory");
+        return NULL;
+    }
+    table->reader.next = table_next;
+    table->text = text;
+    table->fault = fault;
+    table->check_for_days = table->check_for_dates = !options->quiet;
+    table->literal = options->format == TRACE_KEYS;
+    if (find_layout(table, options))
+        return &table->reader;
+    free(table);
+    return NULL;
 }

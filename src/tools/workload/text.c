@@ -173,6 +173,11 @@ struct span text_trim(struct span span)
     return span;
 }
 
+bool text_equal(struct span one, struct span other)
+{
+    return one.length == other.length && !memcmp(one.bytes, other.bytes, one.length);
+}
+
 /* The first control byte other than a tab, or the end. */
 static size_t find_control(const struct text *text, size_t at)
 {

@@ -9,6 +9,9 @@
 #include <unistd.h>
 
 #include "base/number.h"
+#include "tools/workload/dump.h"
+#include "tools/workload/events.h"
+#include "tools/workload/pairs.h"
 #include "tools/workload/table.h"
 
 /* libCacheSim's oracleGeneral, little-endian. */
@@ -22,12 +25,14 @@ struct __attribute__((packed)) oracle_record {
 enum {
     BLOCK_SIZE = 2048 * sizeof(struct oracle_record),
     RECORDS_SNIFFED = 64,
+    CHATTER_MAX = 16, /* lines of a telnet session before the server's output */
     TAR_MAGIC_AT = 257,
 };
 
 struct trace {
     struct source *source;
-    struct table *table; /* NULL for oracleGeneral */
+    struct text *text; /* these two are NULL for oracleGeneral */
+    struct reader *reader;
     struct fault *fault;
     uint64_t requests;
     char key[NUMBER_DIGITS_MAX];
@@ -51,8 +56,8 @@ static bool parse_delimiter(const struct cli_option *option, const char *text, v
 #define FIELD(name) .offset = offsetof(struct trace_options, name)
 
 const struct cli_option trace_cli_options[] = {
-    {"format", "auto|keys|csv|twitter|oracleGeneral", cli_choice, FIELD(format),
-     "the trace's form (auto: by its contents)"},
+    {"format", "auto|keys|csv|twitter|oracleGeneral|watch|memcached-watch|dump", cli_choice,
+     FIELD(format), "the trace's form (auto: by its contents)"},
     {"delimiter", "CHAR", parse_delimiter, FIELD(delimiter), "between columns (by the contents)"},
     {"header", "auto|yes|no", cli_choice, FIELD(header), "whether a row of names comes first"},
     {"key-column", "COLUMN", cli_text, FIELD(columns[TRACE_KEY]),
@@ -64,6 +69,8 @@ const struct cli_option trace_cli_options[] = {
      "bytes of the real key"},
     {"ttl-column", "COLUMN", cli_text, FIELD(columns[TRACE_TTL]), "seconds to live"},
     {"time-column", "COLUMN", cli_text, FIELD(columns[TRACE_TIME]), "seconds, or an ISO 8601 time"},
+    {"count-column", "COLUMN", cli_text, FIELD(columns[TRACE_COUNT]),
+     "how many requests the line stands for"},
     {0},
 };
 
@@ -88,6 +95,12 @@ static bool read_block(struct trace *trace)
     return got >= 0;
 }
 
+/* No request looks so, but a download that was never finished does. */
+static bool is_blank(const struct oracle_record *record)
+{
+    return !record->time && !record->id && !record->size && !record->next_use;
+}
+
 /* oracleGeneral has no magic number. It is recognized by `next_use`, which in every record is
  * INT64_MAX or close to 0 for its 64 bits: text has no such bytes. */
 static bool looks_like_oracle(struct span head)
@@ -103,6 +116,37 @@ static bool looks_like_oracle(struct span head)
     return count && !text_encoding(head);
 }
 
+/* A server's output shows in its first line, after what telnet adds. */
+static enum trace_format find_text_format(struct text *text)
+{
+    struct line lines[CHATTER_MAX];
+    size_t count = text_peek(text, lines, CHATTER_MAX);
+    for (size_t at = 0; at < count; at++) {
+        struct span line = text_trim(lines[at].text);
+        if (events_has_line(line) || pairs_starts(line, "skipped="))
+            return TRACE_WATCH;
+        if (dump_has_line(line))
+            return TRACE_DUMP;
+        if (!pairs_is_chatter(line))
+            return TRACE_CSV;
+    }
+    /* Nothing but OK and END is the dump of an empty cache, and no list of those two keys. */
+    return count && count < CHATTER_MAX ? TRACE_DUMP : TRACE_CSV;
+}
+
+static struct reader *open_reader(struct trace *trace, const struct trace_options *options)
+{
+    switch (options->format ? options->format : find_text_format(trace->text)) {
+    case TRACE_WATCH:
+    case TRACE_MEMCACHED_WATCH:
+        return events_open(trace->text, options, trace->fault);
+    case TRACE_DUMP:
+        return dump_open(trace->text, options, trace->fault);
+    default:
+        return table_open(trace->text, options, trace->fault);
+    }
+}
+
 static bool open_format(struct trace *trace, const struct trace_options *options)
 {
     struct span head = {trace->block, trace->end};
@@ -114,8 +158,9 @@ static bool open_format(struct trace *trace, const struct trace_options *options
     if (options->format == TRACE_ORACLE ||
         (options->format == TRACE_AUTO && looks_like_oracle(head)))
         return true;
-    trace->table = table_open(trace->source, head, options, trace->fault);
-    return trace->table != NULL;
+    trace->text = text_open(trace->source, head, trace->fault);
+    trace->reader = trace->text ? open_reader(trace, options) : NULL;
+    return trace->reader != NULL;
 }
 
 struct trace *trace_open(int fd, const struct trace_options *options, struct fault *fault)
@@ -137,7 +182,8 @@ void trace_close(struct trace *trace)
 {
     if (!trace)
         return;
-    table_close(trace->table);
+    free(trace->reader);
+    text_close(trace->text);
     source_close(trace->source);
     free(trace);
 }
@@ -153,6 +199,10 @@ static bool next_record(struct trace *trace, struct trace_request *request)
                          trace->requests + 1, trace->end - trace->start, sizeof record);
     memcpy(&record, trace->block + trace->start, sizeof record);
     trace->start += sizeof record;
+    if (is_blank(&record))
+        return fault_set(trace->fault,
+                         "record %" PRIu64 " is all zeros: the file is damaged, or is no trace",
+                         trace->requests + 1);
     uint32_t length = (uint32_t)(number_format(trace->key, le64toh(record.id)) - trace->key);
     *request = (struct trace_request){.key = trace->key,
                                       .key_length = length,
@@ -164,7 +214,7 @@ static bool next_record(struct trace *trace, struct trace_request *request)
 
 bool trace_next(struct trace *trace, struct trace_request *request)
 {
-    if (trace->table ? table_next(trace->table, request) : next_record(trace, request)) {
+    if (trace->reader ? trace->reader->next(trace->reader, request) : next_record(trace, request)) {
         trace->requests++;
         return true;
     }
@@ -173,8 +223,8 @@ bool trace_next(struct trace *trace, struct trace_request *request)
 
 bool trace_has(const struct trace *trace, enum trace_column column)
 {
-    if (trace->table)
-        return table_has(trace->table, column);
+    if (trace->reader)
+        return trace->reader->columns >> column & 1;
     return column == TRACE_KEY || column == TRACE_SIZE || column == TRACE_TIME;
 }
 

@@ -61,7 +61,70 @@ struct example {
     struct trace_options options;
 };
 
+#define FETCH(time, key, status, connection)                                                       \
+    "ts=" time " gid=1 type=item_get key=" key " status=" status " clsid=1 cfd=" connection        \
+    " size=7\n"
+#define STORE(time, key, rest, connection)                                                         \
+    "ts=" time " gid=1 type=item_store key=" key " " rest " clsid=1 cfd=" connection " size=7\n"
+#define SET "status=stored cmd=set ttl=9"
+
 static const struct example readable[] = {
+    /* nbqcached's watch: a store a round trip after a miss. */
+    {"Trying ::1...\nwatch fetchers mutations\nOK\r\n" FETCH("5.500000", "a%3Ab", "not_found", "8")
+         STORE("5.500100", "a%3Ab", SET,
+               "8") "skipped=3\nts=5.600000 gid=9 type=conn_new cfd=9\n" FETCH("6.500000", "a%3Ab",
+                                                                               "found",
+                                                                               "8") "ts=6.6",
+     "a:b/probe=7@5.5 a:b/set=7~9@5.5001 a:b=7@6.5 ",
+     {0}},
+    /* memcached's, known by its microseconds; another worker's line parts lookup and store. */
+    {FETCH("5.500", "a", "not_found", "8") FETCH("5.600", "b", "found", "9")
+         STORE("5.900", "a", SET, "8")
+             FETCH("6.0", "b", "found",
+                   "9") "ts=6.1 gid=1 type=deleted key=b cmd=delete clsid=1 size=7\n",
+     "b=7@5.0006 a/set=7~9@5.0009 b/delete=7@6.000001 ",
+     {0}},
+    /* Known by a store that comes too soon for a client, or by two fetches before it. */
+    {FETCH("5.500000", "a", "found", "8") STORE("5.500001", "a", SET, "8"),
+     "a/set=7~9@5.500001 ",
+     {0}},
+    {FETCH("5.500000", "a", "expired", "8") FETCH("5.600000", "a", "not_found", "8")
+         STORE("5.700000", "a", SET, "8"),
+     "a/probe=7@5.5 a/set=7~9@5.7 ",
+     {0}},
+    {FETCH("5.500000", "a", "found", "8") STORE("5.500001", "a", SET, "8"),
+     "a=7@5.5 a/set=7~9@5.500001 ",
+     {.format = TRACE_WATCH}},
+    {STORE("5.000000", "a", "status=exists cmd=cas ttl=0", "8")
+         STORE("5.000000", "b", "status=not_stored cmd=add ttl=0", "8")
+             STORE("5.000000", "c", "status=stored cmd=set ttl=4294967233", "8")
+                 STORE("5.000000", "d", "status=stored cmd=append ttl=0", "8"),
+     "b/add=7@5 c/delete=7@5 d/replace=7@5 ",
+     {0}},
+    {"OK\r\nkey=a%2Fb exp=-1 la=1 cas=2 fetch=no cls=1 size=60 flags=0 \nEND\r\n", "a/b ", {0}},
+    {"mg a\r\nmg YSBi b\r\nEN\r\n", "a a b ", {0}},
+    {"ITEM a [1 b; 0 s]\r\nEND\r\n", "a ", {0}},
+    {"END\nOK\nkey=1\n", "END OK key=1 ", {0}},
+    {"key,op,op_count\na,GET,3\nb,GET,0\nc,SET,1\n", "a a a c/set ", {0}},
+    {"op_time,key,op,size\n7,a,GET,0\n8,a,GET,5\n", "a/probe@7 a=5@8 ", {0}},
+    {"key,op,size\na,get,0\n", "a/probe ", {.ignored = 1u << TRACE_SIZE}},
+    {"datetime,key,verb,expiry\n1970-01-01 00:01:00,a,put,5\n", "a/set~5@60 ", {0}},
+    {"time_ms,key,ttl_ms\n1500,a,2500\n", "a~3@1.5 ", {0}},
+    {"time,key,op,ttl\n1800000000,a,set,1800000030\n1800000040,a,set,1800000030\n",
+     "a/set~30@1800000000 a/delete~1@1800000040 ",
+     {0}},
+    {"time,key,op,ttl\n1800000000,a,set,1800000030\n", "a/set~30 ", {.ignored = 1u << TRACE_TIME}},
+    {"key,what\na,set\na,get\n", "a/set a ", {0}},
+    {"key,type,date\na,jpeg,monday\n", "a ", {0}},
+    {"url,method\n/a,GET\n/a,POST\n/b,HEAD\n", "/a /b ", {0}},
+    {"id,path\n7,/a\n8,/b\n9,/c\n", "/a /b /c ", {0}},
+    {"id,path\nx7,/a\nq8,/a\n", "/a /a ", {0}},
+    {"id,path\n7,/a\n7,/a\n", "7 7 ", {0}},
+    {"obj|a\nobj|b\nobj|c\nobj|b\n", "obj|a obj|b obj|c obj|b ", {0}},
+    {"obj|1\nobj|2\nuser|1\nobj|1\n", "obj|1 obj|2 user|1 obj|1 ", {0}},
+    {"relative_unix\thashed_host_path_query\tresponse_size\n3\t-12\t90\n", "-12=90@3 ", {0}},
+    {"# kind [a:0, b:1], key\n0,x\n1,y\n", "x y ", {.columns[TRACE_KEY] = "2"}},
+    {"time,key\n2.5e-01,a\n", "a@0.25 ", {0}},
     {"a\nb\na", "a b a ", {0}},
     {"\xef\xbb\xbf"
      "a\r\n\r\n  b\t\r\n\xef\xbb\xbf"
@@ -108,6 +171,11 @@ START_TEST(saved_forms_give_their_requests)
 END_TEST
 
 static const struct example refused[] = {
+    {"id,who\n1,a\n2,a\n3,b\n", "which column is the key? 'id' seems to number the lines", {0}},
+    {"key,op_count\na,many\n", "line 2: 'many' is not a count", {0}},
+    {"OK\r\nEND\r\n", "there are no requests", {0}},
+    {"key=a exp=-1\nBUSY\n", "line 2: 'BUSY' is no line of a server's dump", {0}},
+    {FETCH("5.5", "a%4", "found", "8") FETCH("5.5", "a", "found", "8"), "line 1: ", {0}},
     {"", "there are no requests", {0}},
     {"key\n", "there are no requests", {0}},
     {"a\n\nb\nTotal: 2\nc\n", "line 4: 'Total: 2' has a blank", {0}},
@@ -134,6 +202,18 @@ START_TEST(flaws_get_their_line_and_cause)
     const struct example *example = &refused[_i];
     assert_fault(read_all(example->text, strlen(example->text), example->options),
                  example->expected);
+}
+END_TEST
+
+START_TEST(zeros_and_very_wide_tables_are_not_read_as_requests)
+{
+    char bytes[24 * 30] = "";
+    assert_fault(read_all(bytes, sizeof bytes, automatic), "record 1 is all zeros");
+    memcpy(bytes, ORACLE_RECORD("\1", "\7", "\2"), sizeof ORACLE_RECORD("\1", "\7", "\2"));
+    assert_starts(read_all(bytes, sizeof bytes, automatic), "7=2@1 !record 2 is all zeros");
+    for (size_t at = 0; at < sizeof bytes; at++)
+        bytes[at] = "7,"[at % 2];
+    assert_fault(read_all(bytes, sizeof bytes, automatic), "361 columns are more than");
 }
 END_TEST
 
@@ -264,6 +344,7 @@ Suite *test_suite(void)
     TCase *tests = suite_add_case(suite, "reading");
     tcase_add_loop_test(tests, saved_forms_give_their_requests, 0, COUNT_OF(readable));
     tcase_add_loop_test(tests, flaws_get_their_line_and_cause, 0, COUNT_OF(refused));
+    tcase_add_test(tests, zeros_and_very_wide_tables_are_not_read_as_requests);
     tcase_add_test(tests, oracle_records_are_read_whole_or_not_at_all);
     tcase_add_loop_test(tests, long_files_read_alike_in_every_encoding, 0, COUNT_OF(encodings));
     tcase_add_test(tests, long_runs_of_blank_lines_pass_and_endless_lines_do_not);

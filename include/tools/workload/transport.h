@@ -4,10 +4,10 @@
 #include <sys/socket.h>
 #include <sys/types.h>
 
-#include "tools/load/settings.h"
+#include "tools/workload/server.h"
 
 struct endpoint {
-    const struct settings *settings;
+    const struct server_options *options;
     char host[256]; /* empty for a unix socket */
     struct addrinfo *addresses;
     const struct addrinfo *reachable; /* the first of them that answered */
@@ -19,7 +19,8 @@ struct transport {
     struct ssl_st *tls;
 };
 
-bool endpoint_open(struct endpoint *endpoint, const struct settings *settings, struct fault *fault);
+bool endpoint_open(struct endpoint *endpoint, const struct server_options *options,
+                   struct fault *fault);
 void endpoint_close(struct endpoint *endpoint);
 
 /* Waits for the connection and its handshake. Close the transport even if this fails. */

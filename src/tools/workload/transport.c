@@ -1,4 +1,4 @@
-#include "tools/load/transport.h"
+#include "tools/workload/transport.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
@@ -24,30 +24,30 @@ static const char *tls_cause(void)
 
 static bool open_tls(struct endpoint *endpoint, struct fault *fault)
 {
-    const struct settings *settings = endpoint->settings;
+    const struct server_options *options = endpoint->options;
     SSL_CTX *tls = endpoint->tls = SSL_CTX_new(TLS_client_method());
     if (!tls)
         return fault_set(fault, "cannot set up TLS: %s", tls_cause());
     SSL_CTX_set_mode(tls, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
     SSL_CTX_set_options(tls, SSL_OP_IGNORE_UNEXPECTED_EOF | SSL_OP_NO_RENEGOTIATION);
     SSL_CTX_set_read_ahead(tls, 1);
-    SSL_CTX_set_verify(tls, settings->tls_insecure ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
-    if (settings->tls_ca && !SSL_CTX_load_verify_locations(tls, settings->tls_ca, NULL))
-        return fault_set(fault, "--tls-ca %s: %s", settings->tls_ca, tls_cause());
-    if (!settings->tls_ca && !settings->tls_insecure)
+    SSL_CTX_set_verify(tls, options->tls_insecure ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
+    if (options->tls_ca && !SSL_CTX_load_verify_locations(tls, options->tls_ca, NULL))
+        return fault_set(fault, "--tls-ca %s: %s", options->tls_ca, tls_cause());
+    if (!options->tls_ca && !options->tls_insecure)
         SSL_CTX_set_default_verify_paths(tls);
-    if (!settings->tls_cert)
+    if (!options->tls_cert)
         return true;
-    if (!SSL_CTX_use_certificate_chain_file(tls, settings->tls_cert))
-        return fault_set(fault, "--tls-cert %s: %s", settings->tls_cert, tls_cause());
-    const char *key = settings->tls_key ? settings->tls_key : settings->tls_cert;
+    if (!SSL_CTX_use_certificate_chain_file(tls, options->tls_cert))
+        return fault_set(fault, "--tls-cert %s: %s", options->tls_cert, tls_cause());
+    const char *key = options->tls_key ? options->tls_key : options->tls_cert;
     return SSL_CTX_use_PrivateKey_file(tls, key, SSL_FILETYPE_PEM) ||
            fault_set(fault, "--tls-key %s: %s", key, tls_cause());
 }
 
 static bool resolve(struct endpoint *endpoint, struct fault *fault)
 {
-    const char *host = endpoint->settings->server, *colon = strrchr(host, ':');
+    const char *host = endpoint->options->address, *colon = strrchr(host, ':');
     size_t length = strlen(host);
     const char *port = "11211";
     /* An IPv6 address has colons of its own, and a port only behind brackets. */
@@ -69,11 +69,12 @@ static bool resolve(struct endpoint *endpoint, struct fault *fault)
     return !error || fault_set(fault, "cannot find the host: %s", gai_strerror(error));
 }
 
-bool endpoint_open(struct endpoint *endpoint, const struct settings *settings, struct fault *fault)
+bool endpoint_open(struct endpoint *endpoint, const struct server_options *options,
+                   struct fault *fault)
 {
-    *endpoint = (struct endpoint){.settings = settings};
-    return (!settings->tls || open_tls(endpoint, fault)) &&
-           (strchr(settings->server, '/') || resolve(endpoint, fault));
+    *endpoint = (struct endpoint){.options = options};
+    return (!options->tls || open_tls(endpoint, fault)) &&
+           (strchr(options->address, '/') || resolve(endpoint, fault));
 }
 
 void endpoint_close(struct endpoint *endpoint)
@@ -101,17 +102,17 @@ static bool try_address(struct transport *transport, const struct sockaddr *addr
 
 static bool try_endpoint(struct transport *transport, struct endpoint *endpoint)
 {
-    const struct settings *settings = endpoint->settings;
+    const struct server_options *options = endpoint->options;
     if (!endpoint->addresses) {
         struct sockaddr_un address = {.sun_family = AF_UNIX};
         errno = ENAMETOOLONG;
-        return memccpy(address.sun_path, settings->server, '\0', sizeof address.sun_path) &&
+        return memccpy(address.sun_path, options->address, '\0', sizeof address.sun_path) &&
                try_address(transport, (struct sockaddr *)&address, sizeof address,
-                           settings->timeout);
+                           options->timeout);
     }
     const struct addrinfo *known = endpoint->reachable;
     for (const struct addrinfo *at = known ? known : endpoint->addresses; at; at = at->ai_next) {
-        if (try_address(transport, at->ai_addr, at->ai_addrlen, settings->timeout)) {
+        if (try_address(transport, at->ai_addr, at->ai_addrlen, options->timeout)) {
             endpoint->reachable = at;
             return true;
         }
@@ -139,7 +140,7 @@ static bool shake_hands(struct transport *transport, const struct endpoint *endp
     if (result == 1)
         return true;
     long verdict = SSL_get_verify_result(tls);
-    if (verdict != X509_V_OK && !endpoint->settings->tls_insecure)
+    if (verdict != X509_V_OK && !endpoint->options->tls_insecure)
         return fault_set(fault,
                          "its certificate is not trusted: %s; give --tls-ca or --tls-insecure",
                          X509_verify_cert_error_string(verdict));
