@@ -162,8 +162,8 @@ static void warn_of_item_limit(struct cache *cache)
     if (stats.items_max)
         log_line(LOG_ALWAYS,
                  "warning: -m %" PRIu64 ": one daemon holds about %" PRIu64 " million items, and "
-                 "then evicts; if they average under %" PRIu64
-                 " bytes, run several smaller daemons",
+                 "then evicts; if items take under %" PRIu64
+                 " bytes each, run several smaller daemons",
                  stats.limit >> 20, stats.items_max / 1000000, stats.limit / stats.items_max);
 }
 

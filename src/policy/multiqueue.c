@@ -12,7 +12,8 @@
  *     queue 2            |   m n     |   o p     |   q r
  *
  * Threads that work equally fast use up their own due nodes at about the same time, and so seldom
- * touch each other's queues. The words that all threads share change a few times in a generation.
+ * touch each other's queues. The words that all threads share are written in steps of a sixteenth
+ * of a queue.
  *
  * None of this decides who owns a node: each queue does that alone. A stale position or length
  * makes a batch leave a little early or late, so all of them are relaxed. The lock is only ever
