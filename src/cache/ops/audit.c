@@ -182,6 +182,13 @@ static void audit_nodes(struct audit *audit, const struct nodes *nodes, const st
     require(audit, groups == tally->groups + 1, "a group of nodes is lost");
     require(audit, groups + nodes->free_groups == nodes->last_group + UINT64_C(1),
             "the free groups of nodes are miscounted");
+    uint64_t retired = 0;
+    const struct slabs *slabs = &audit->table->slabs;
+    for (unsigned id = 1; id <= slabs->last_piece; id++)
+        if (slabs->classes[id].nodes == nodes)
+            retired += load_relaxed(&slabs->classes[id].retired_count);
+    require(audit, load_relaxed(&nodes->on_pages) + retired == tally->groups,
+            "the groups of nodes on pages are miscounted");
 }
 
 static void audit_totals(struct audit *audit)
