@@ -10,6 +10,7 @@
 struct budget {
     _Atomic int64_t limit;
     _Atomic int64_t used;
+    int64_t ceiling; /* the limit can be raised this far: there is address space for it */
 };
 
 /* A negative charge is a refund. */

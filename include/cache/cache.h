@@ -38,7 +38,7 @@ typedef void cache_visitor(void *context, const char *key, size_t key_length,
 
 struct cache_config {
     uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
-    uint64_t overhead;       /* of the rest of the process; counts, up to 1/8 of the limit */
+    uint64_t overhead;       /* of the rest of the process; see cache_charged_overhead() */
     uint32_t max_value;      /* bytes; at most half of the limit and CACHE_VALUE_MAX */
     double growth_factor;    /* from one class to the next; above 1 */
     uint32_t min_space;      /* for key, value and flags in the smallest class; 0 picks one */
@@ -58,6 +58,15 @@ struct cache_config {
     cache_visitor *on_eviction;
     void *context;
 };
+
+/* The part of the overhead that counts against the limit. The program alone would crowd the items
+ * out of a small cache, so it gets at most an eighth of the limit, or half of what lies above 32 MB
+ * if that is more. */
+static inline uint64_t cache_charged_overhead(uint64_t overhead, uint64_t limit)
+{
+    uint64_t above = limit - MIN_OF(limit, UINT64_C(32) << 20);
+    return MIN_OF(overhead, MAX_OF(limit / 8, above / 2));
+}
 
 /* 64 MB, 1 MB values, powers of two, the default policy, one thread and a random seed. */
 struct cache_config cache_config_default(const struct clock *clock);
@@ -80,10 +89,13 @@ void cache_flush(struct cache *cache, cache_time when);
 /* Has upkeep search for expired items now, even if it has used up its share of time. */
 void cache_crawl(struct cache *cache);
 
-/* Returns false if the limit is under CACHE_LIMIT_MIN or twice max_value, or beyond the address
- * space reserved, which is enough for all of the machine's memory. Upkeep gives the excess back. */
-bool cache_set_limit(struct cache *cache, uint64_t limit);
+/* The limit at the start is the configured one, unless there is no address space for that. */
 uint64_t cache_limit(const struct cache *cache);
+/* The lowest limit that would work. It depends on max_value, and on the limit at the start. */
+uint64_t cache_least_limit(const struct cache *cache);
+/* Returns false if the limit is under cache_least_limit(), or beyond the address space reserved,
+ * which is usually enough for all of the machine's memory. Upkeep gives the excess back. */
+bool cache_set_limit(struct cache *cache, uint64_t limit);
 /* The memory that cannot be evicted now, because values are being sent from it or received. */
 uint64_t cache_pinned_bytes(const struct cache *cache);
 

@@ -35,6 +35,7 @@ struct settings {
     enum protocol_choice protocol;
     enum io_choice io;
     unsigned threads;
+    bool pinning_disabled; /* workers may run on any core of the process */
     unsigned max_connections;
     unsigned requests_per_event;   /* -R; 0: bounded by bytes alone */
     unsigned idle_timeout_seconds; /* 0: none */
@@ -47,5 +48,5 @@ struct settings {
     const char *auth_file;         /* -Y */
 };
 
-/* The number of threads is 0, which stands for one a core, and the cache has no clock yet. */
+/* The number of threads is 0, which leaves it to the daemon, and the cache has no clock yet. */
 struct settings settings_default(void);

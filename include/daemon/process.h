@@ -10,6 +10,9 @@
 /* The descriptors that the daemon needs beside those of its clients. */
 unsigned process_reserved_descriptors(const struct options *options);
 void process_raise_limits(const struct options *options);
+/* Gives the threads that are started later stacks of 1 MB. The usual 8 MB would all count under
+ * strict overcommit, `ulimit -v` and `ulimit -d`. */
+void process_shrink_stacks(void);
 /* Does what -k, -L and -r ask for, after the last change of user. */
 void process_prepare_memory(const struct options *options);
 /* 0 if it cannot be read, as when descriptors have run out. */

@@ -3,7 +3,7 @@
  * several small daemons on one machine do not all crowd onto its first core. */
 #pragma once
 
-/* The cores that the process may use, which is the default number of workers. */
+/* The cores that the process may use. */
 unsigned placement_available_cores(void);
 
 /* Returns NULL if the topology cannot be read. The other calls take NULL and do nothing. */

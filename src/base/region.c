@@ -5,10 +5,17 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/small_file.h"
+
 enum {
     HUGE_PAGE = 2 << 20,
+    SMALL_STEP = 64 << 10, /* small pages become writable by so many bytes at a time */
+    RETRY_NANOS = 100 * 1000 * 1000,
     POPULATE_WRITE = 23,
     DONTNEED_LOCKED = 24, /* for locked memory, from Linux 5.18; older headers lack it */
+    COLLAPSE = 25,        /* from Linux 6.1 */
 };
 
 static size_t round_down(size_t value, size_t unit)
@@ -21,24 +28,42 @@ static size_t round_up(size_t value, size_t unit)
     return round_down(value + unit - 1, unit);
 }
 
-bool region_reserve(struct region *region, size_t size)
+static char *map(size_t size, int protection)
 {
-    size = round_up(size, HUGE_PAGE);
-    char *mapped = mmap(NULL, size + HUGE_PAGE, PROT_READ | PROT_WRITE,
-                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (mapped == MAP_FAILED)
+    char *mapped = mmap(NULL, size, protection, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    return mapped == MAP_FAILED ? NULL : mapped;
+}
+
+static bool make_writable(struct region *region, size_t end)
+{
+    if (end > region->writable &&
+        mprotect(region->base + region->writable, end - region->writable, PROT_READ | PROT_WRITE))
         return false;
-    size_t lead = -(uintptr_t)mapped % HUGE_PAGE;
+    region->writable = end;
+    return true;
+}
+
+bool region_reserve(struct region *region, size_t size, size_t writable)
+{
+    assert(writable <= size);
+    size_t alignment = size > HUGE_PAGE ? HUGE_PAGE : region_page_size();
+    size = round_up(MAX_OF(size, 1), alignment);
+    char *mapped = map(size + alignment, PROT_READ);
+    if (!mapped)
+        return false;
+    size_t lead = -(uintptr_t)mapped % alignment;
     if (lead)
         munmap(mapped, lead);
-    munmap(mapped + lead + size, HUGE_PAGE - lead);
+    munmap(mapped + lead + size, alignment - lead);
 
-    /* The first 2 MB keep small pages, so that a cache with few items stays small. */
-    *region = (struct region){.base = mapped + lead, .size = size, .frontier = HUGE_PAGE};
+    *region = (struct region){.base = mapped + lead, .size = size};
     madvise(region->base, size, MADV_NOHUGEPAGE);
     /* A core dump would write out all of the reservation, and the users' data. */
     madvise(region->base, size, MADV_DONTDUMP);
-    return true;
+    if (make_writable(region, round_up(writable, region_page_size())))
+        return true;
+    region_destroy(region);
+    return false;
 }
 
 void region_destroy(struct region *region)
@@ -48,15 +73,52 @@ void region_destroy(struct region *region)
     region->base = NULL;
 }
 
-void region_extend(struct region *region, size_t end, bool huge)
+/* No call tells how much more the system would grant, so this asks for it and gives it back. */
+static bool system_would_grant(size_t bytes)
+{
+    char *mapped = map(bytes, PROT_READ | PROT_WRITE);
+    if (mapped)
+        munmap(mapped, bytes);
+    return mapped;
+}
+
+static bool note_refusal(struct region *region)
+{
+    static atomic_flag warned = ATOMIC_FLAG_INIT;
+    if (!atomic_flag_test_and_set(&warned))
+        log_line(LOG_ALWAYS, "warning: the system refuses more memory, so the cache stays under "
+                             "-m; see ulimit -d, ulimit -v and vm.overcommit_memory");
+    region->retry_at = clock_precise() + RETRY_NANOS;
+    return false;
+}
+
+bool region_extend(struct region *region, size_t end, bool huge)
 {
     assert(end <= region->size);
-    if (end <= region->frontier)
-        return;
-    end = round_up(end, HUGE_PAGE);
-    if (huge)
-        madvise(region->base + region->frontier, end - region->frontier, MADV_HUGEPAGE);
-    region->frontier = end;
+    size_t start = region->writable;
+    if (end <= start)
+        return true;
+    if (region->retry_at && clock_precise() < region->retry_at)
+        return false;
+    /* The first 2 MB keep small pages, so that a cache with few items stays small. */
+    huge &= end > HUGE_PAGE;
+    end = MIN_OF(round_up(end, huge ? HUGE_PAGE : SMALL_STEP), region->size);
+    /* A region gets its first 2 MB whatever the headroom, or it would be of no use at all. */
+    bool leaves_headroom =
+        !region->headroom || end <= HUGE_PAGE || system_would_grant(end - start + region->headroom);
+    if (!leaves_headroom || !make_writable(region, end))
+        return note_refusal(region);
+    start = round_up(MAX_OF(start, HUGE_PAGE), HUGE_PAGE);
+    if (huge && start < end)
+        madvise(region->base + start, end - start, MADV_HUGEPAGE);
+    return true;
+}
+
+bool region_huge_pages_enabled(void)
+{
+    char mode[64];
+    small_file_read("/sys/kernel/mm/transparent_hugepage/enabled", mode, sizeof mode);
+    return *mode && !strstr(mode, "[never]");
 }
 
 size_t region_page_size(void)
@@ -77,7 +139,23 @@ void region_populate(const struct region *region, size_t from, size_t to)
         madvise(region->base + from, to - from, POPULATE_WRITE);
 }
 
-void region_discard(const struct region *region, size_t from, size_t to)
+/* Relaxed, and not one step: if threads race here, a huge page is restored too early or not at all,
+ * which changes no byte. */
+static void split_huge_pages(struct region *region, size_t from, size_t to)
+{
+    from = round_down(from, HUGE_PAGE);
+    to = MIN_OF(round_up(to, HUGE_PAGE), region->size);
+    madvise(region->base + from, to - from, MADV_NOHUGEPAGE);
+    from = MAX_OF(from, HUGE_PAGE);
+    if (from >= to)
+        return;
+    size_t split_to = load_relaxed(&region->split_to);
+    if (!split_to || from < load_relaxed(&region->split_from))
+        store_relaxed(&region->split_from, from);
+    store_relaxed(&region->split_to, MAX_OF(to, split_to));
+}
+
+void region_discard(struct region *region, size_t from, size_t to)
 {
     assert(to <= region->size);
     size_t begin = round_up(from, region_page_size());
@@ -85,9 +163,24 @@ void region_discard(const struct region *region, size_t from, size_t to)
     if (begin >= end)
         return;
     /* Forbid huge pages here first, or the kernel would in time fill the hole again to make one. */
-    size_t span = round_down(begin, HUGE_PAGE);
-    madvise(region->base + span, round_up(end, HUGE_PAGE) - span, MADV_NOHUGEPAGE);
+    split_huge_pages(region, begin, end);
     if (madvise(region->base + begin, end - begin, MADV_DONTNEED) != 0 &&
         madvise(region->base + begin, end - begin, DONTNEED_LOCKED) != 0)
         memset(region->base + begin, 0, end - begin);
+}
+
+bool region_restore_huge_page(struct region *region, size_t end)
+{
+    size_t at = load_relaxed(&region->split_from), split_to = load_relaxed(&region->split_to);
+    if (!split_to || at + HUGE_PAGE > end)
+        return false;
+    /* The advice alone leaves the work to the kernel's thread, which by default restores under 2 MB
+     * a second. A collapse is immediate, but would disregard the system's "never". */
+    madvise(region->base + at, HUGE_PAGE, MADV_HUGEPAGE);
+    if (region_huge_pages_enabled())
+        madvise(region->base + at, HUGE_PAGE, COLLAPSE);
+    store_relaxed(&region->split_from, at + HUGE_PAGE);
+    if (at + HUGE_PAGE >= split_to)
+        store_relaxed(&region->split_to, 0);
+    return true;
 }

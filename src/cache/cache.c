@@ -131,17 +131,23 @@ void cache_crawl(struct cache *cache)
     wakeup_signal(&cache->upkeep_wakeup);
 }
 
+uint64_t cache_limit(const struct cache *cache)
+{
+    return load_relaxed(&cache->table.budget.limit);
+}
+
+uint64_t cache_least_limit(const struct cache *cache)
+{
+    return MAX_OF(MAX_OF(CACHE_LIMIT_MIN, 2 * (uint64_t)cache->max_value),
+                  cache->table.least_limit);
+}
+
 bool cache_set_limit(struct cache *cache, uint64_t limit)
 {
     if (!cache_limit_is_valid(limit, cache->max_value) || !table_set_limit(&cache->table, limit))
         return false;
     wakeup_signal(&cache->upkeep_wakeup);
     return true;
-}
-
-uint64_t cache_limit(const struct cache *cache)
-{
-    return (uint64_t)load_relaxed(&cache->table.budget.limit);
 }
 
 /* One session may count a pin and another its end, so a sum taken meanwhile can be negative. */

@@ -80,7 +80,8 @@ static unsigned run_slice(struct upkeep *upkeep)
         more = restore_reserve(parts);
     more |= resizing;
     more |= crawler_run_in_background(parts->crawler, parts->session);
-    more |= pool_trim(&table->pool);
+    more |= pool_trim(&table->pool) || pool_restore_huge_page(&table->pool) ||
+            index_restore_huge_page(&table->index);
     return more ? 0 : policy_waits ? POLICY_MILLIS : IDLE_MILLIS;
 }
 

@@ -13,8 +13,7 @@ enum {
 
 enum admin_next admin_daemon_memlimit(struct admin_call *call)
 {
-    uint64_t megabytes, largest = call->admin->settings->cache.max_value;
-    uint64_t least = (MAX_OF(CACHE_LIMIT_MIN, 2 * largest) + (1 << 20) - 1) >> 20;
+    uint64_t megabytes, least = (cache_least_limit(call->admin->cache) + (1 << 20) - 1) >> 20;
     if (!admin_word_to_number(call->words[1], &megabytes))
         return admin_answer(call, "ERROR");
     if (megabytes < least) {
@@ -24,8 +23,8 @@ enum admin_next admin_daemon_memlimit(struct admin_call *call)
         return ADMIN_DONE;
     }
     if (megabytes > UINT32_MAX || !cache_set_limit(call->admin->cache, megabytes << 20))
-        return admin_answer(call, "MEMLIMIT_ADJUST_FAILED more than this machine has; the value is "
-                                  "megabytes, not bytes");
+        return admin_answer(call, "MEMLIMIT_ADJUST_FAILED more than this machine has or ulimit -v "
+                                  "allows; the value is megabytes, not bytes");
     log_line(LOG_VERBOSE, "the memory limit is now %" PRIu64 " MB", megabytes);
     return admin_answer(call, "OK");
 }

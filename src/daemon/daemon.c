@@ -17,6 +17,7 @@
 #include "daemon/background.h"
 #include "daemon/pid_file.h"
 #include "daemon/process.h"
+#include "daemon/sizing.h"
 #include "net/http.h"
 #include "net/listeners.h"
 #include "net/placement.h"
@@ -25,19 +26,13 @@
 #include "observe/stats.h"
 #include "observe/watch.h"
 
-/* Resident memory that the process gains after its size is measured: code that has not run yet,
- * and a worker's stack, buffers and rings. */
-enum {
-    ALLOWANCE_FIXED = 512 << 10,
-    ALLOWANCE_A_WORKER = 256 << 10,
-};
-
 /* The daemon owns every part, and is the only place that knows them all. A part is NULL until it
  * has been made, and stays NULL if the options do not ask for it. */
 struct daemon {
     struct options *options;
     struct clock clock;
     struct identity identity;
+    struct cgroup_limits cgroup;
     struct credentials *credentials;
     struct tls *tls;
     struct watch *watch;
@@ -86,6 +81,7 @@ static void warn_of_options(const struct daemon *daemon)
                  failure_text(&options->ignored));
     if (options->settings.tls.chain_file && !options->settings.tls.enabled)
         log_line(LOG_ALWAYS, "warning: there is a certificate, but TLS is off; add -Z");
+    sizing_warn(&options->settings, &daemon->cgroup);
     listeners_warn_if_open(daemon->listeners);
     if (daemon->http)
         http_warn_if_open(daemon->http);
@@ -172,8 +168,7 @@ static bool open_cache(struct daemon *daemon, struct buffer *error)
     struct settings *settings = &daemon->options->settings;
     struct cache_config *config = &settings->cache;
     clock_init(&daemon->clock, false);
-    config->overhead = process_resident_bytes() + ALLOWANCE_FIXED +
-                       (uint64_t)ALLOWANCE_A_WORKER * settings->threads;
+    config->overhead = sizing_overhead(settings);
     daemon->watch = watch_create();
     if (!daemon->watch)
         return FAIL(error, "out of memory");
@@ -185,7 +180,8 @@ static bool open_cache(struct daemon *daemon, struct buffer *error)
     if (!daemon->cache)
         return FAIL(error, "-m %" PRIu64 ": cannot make the cache: %s; %s", config->limit >> 20,
                     strerror(errno),
-                    errno == EINVAL ? "check -m, -I, -f and -n" : "lower -m, or raise ulimit -v");
+                    errno == EINVAL ? "check -m, -I, -f and -n" : "raise ulimit -v or -d");
+    sizing_adopt_limit(settings, cache_limit(daemon->cache));
     warn_of_item_limit(daemon->cache);
     watch_set_cache(daemon->watch, daemon->cache);
     daemon->stats = stats_registry_create(daemon->options, &daemon->clock, daemon->cache);
@@ -248,6 +244,7 @@ static bool start(struct daemon *daemon, struct buffer *error)
 {
     background_unblock_log();
     process_raise_limits(daemon->options);
+    process_shrink_stacks();
     if (!open_loop(daemon, error) || !bind_and_change_user(daemon, error) ||
         !open_cache(daemon, error) || !start_workers(daemon))
         return false;
@@ -305,8 +302,8 @@ static void finish(struct daemon *daemon)
 bool daemon_run(struct options *options, struct buffer *error)
 {
     struct daemon daemon = {.options = options, .signals = -1, .parent = -1, .log = -1};
-    if (!options->settings.threads)
-        options->settings.threads = MIN_OF(placement_available_cores(), OPTIONS_THREADS_MAX);
+    daemon.cgroup = cgroup_read_limits("");
+    sizing_choose_threads(&options->settings, placement_available_cores(), &daemon.cgroup);
     bool done;
     if (options->action == OPTIONS_CHECK) {
         done = load_and_resolve(&daemon, error);

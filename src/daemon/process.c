@@ -2,8 +2,8 @@
 
 #include <errno.h>
 #include <event2/event.h>
-#include <fcntl.h>
 #include <grp.h>
+#include <pthread.h>
 #include <pwd.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -13,11 +13,14 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "base/region.h"
+#include "base/small_file.h"
 #include "net/http.h"
 
 enum {
     DESCRIPTORS_FIXED = 16,
     DESCRIPTORS_A_WORKER = 5,
+    STACK_BYTES = 1 << 20,
 };
 
 unsigned process_reserved_descriptors(const struct options *options)
@@ -55,14 +58,14 @@ void process_raise_limits(const struct options *options)
         raise_limit(RLIMIT_MEMLOCK, RLIM_INFINITY);
 }
 
-/* Leaves `text` empty if the file cannot be read. */
-static void read_small_file(const char *path, char *text, size_t size)
+void process_shrink_stacks(void)
 {
-    int file = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t length = file < 0 ? 0 : read(file, text, size - 1);
-    text[MAX_OF(length, 0)] = '\0';
-    if (file >= 0)
-        close(file);
+    pthread_attr_t attributes;
+    if (pthread_getattr_default_np(&attributes))
+        return;
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    pthread_setattr_default_np(&attributes);
+    pthread_attr_destroy(&attributes);
 }
 
 void process_prepare_memory(const struct options *options)
@@ -71,13 +74,9 @@ void process_prepare_memory(const struct options *options)
     if (options->lock_memory && mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT))
         log_line(LOG_ALWAYS, "warning: -k: memory is not locked: %s; set ulimit -l unlimited",
                  strerror(errno));
-    if (options->large_pages) {
-        static const char path[] = "/sys/kernel/mm/transparent_hugepage/enabled";
-        char mode[64];
-        read_small_file(path, mode, sizeof mode);
-        if (!*mode || strstr(mode, "[never]"))
-            log_line(LOG_ALWAYS, "warning: -L: huge pages are off; write madvise to %s", path);
-    }
+    if (options->large_pages && !region_huge_pages_enabled())
+        log_line(LOG_ALWAYS, "warning: -L: huge pages are off; write madvise to "
+                             "/sys/kernel/mm/transparent_hugepage/enabled");
     if (options->core_dumps)
         prctl(PR_SET_DUMPABLE, 1); /* a change of user has cleared it */
 }
@@ -85,7 +84,7 @@ void process_prepare_memory(const struct options *options)
 uint64_t process_resident_bytes(void)
 {
     char pages[128];
-    read_small_file("/proc/self/statm", pages, sizeof pages);
+    small_file_read("/proc/self/statm", pages, sizeof pages);
     const char *second = strchr(pages, ' ');
     return second ? strtoull(second, NULL, 10) * (uint64_t)sysconf(_SC_PAGESIZE) : 0;
 }

@@ -114,7 +114,8 @@ static struct event_base *create_event_base(void)
  * failure. */
 static bool set_up(struct worker *worker)
 {
-    if (!region_reserve(&worker->read_buffers, WORKER_READ_BUFFERS_BYTES) ||
+    if (!region_reserve(&worker->read_buffers, WORKER_READ_BUFFERS_BYTES,
+                        WORKER_READ_BUFFERS_BYTES) ||
         (worker->notify_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) < 0 ||
         !(worker->session = cache_session_create(worker->workers->executor.cache)) ||
         !(worker->executor = executor_create(&worker->workers->executor, worker->session)) ||

@@ -35,7 +35,7 @@ struct workers *workers_start(const struct executor_config *executor, struct tls
         .clock = executor->clock,
         .tls = tls,
         .executor = *executor,
-        .placement = placement_create(settings->threads),
+        .placement = settings->pinning_disabled ? NULL : placement_create(settings->threads),
         .each = each,
         .long_lines.limit = LONG_LINES_BUDGET,
     };

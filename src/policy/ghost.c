@@ -17,7 +17,7 @@ enum {
 bool ghost_init(struct ghost *ghost, size_t most_entries)
 {
     size_t page = region_page_size();
-    return region_reserve(&ghost->region, (most_entries * (ENTRY_BITS / 8) / page + 1) * page);
+    return region_reserve(&ghost->region, (most_entries * (ENTRY_BITS / 8) / page + 1) * page, 0);
 }
 
 void ghost_destroy(struct ghost *ghost)
@@ -35,6 +35,8 @@ void ghost_resize(struct ghost *ghost, size_t entries)
 {
     size_t before = ghost_bytes(ghost);
     size_t buckets = MIN_OF((entries + WAYS - 1) / WAYS, ghost->region.size / sizeof(uint64_t));
+    if (!region_extend(&ghost->region, buckets * sizeof(uint64_t), false))
+        return; /* it stays as it is, and remembers fewer keys than it should */
     store_relaxed(&ghost->buckets, (uint32_t)buckets);
     region_discard(&ghost->region, ghost_bytes(ghost), before);
 }

@@ -4,13 +4,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/region.h"
-
 size_t policy_items_max(const struct policy_config *config)
 {
     int64_t limit = load_relaxed(&config->budget->limit);
-    int64_t machine = region_machine_memory();
-    size_t factor = limit > 0 && machine > limit ? (size_t)(machine / limit) + 1 : 1;
+    int64_t ceiling = config->budget->ceiling;
+    size_t factor = limit > 0 && ceiling > limit ? (size_t)((ceiling - 1) / limit) + 1 : 1;
     return config->max_items > UINT32_MAX / factor ? UINT32_MAX : config->max_items * factor;
 }
 

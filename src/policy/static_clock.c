@@ -115,8 +115,8 @@ static struct policy *static_clock_create(const struct policy_config *config)
     size_t slots = MIN_OF(2 * policy_items_max(config) + page_slots, (size_t)NO_SLOT - RUN_SLOTS);
     clock->page_slots = (uint32_t)page_slots;
     clock->capacity = (uint32_t)(slots / page_slots * page_slots);
-    if (!region_reserve(&clock->slot_region, clock->capacity * sizeof(node_id)) ||
-        !region_reserve(&clock->bit_region, clock->capacity / 8)) {
+    if (!region_reserve(&clock->slot_region, clock->capacity * sizeof(node_id), 0) ||
+        !region_reserve(&clock->bit_region, clock->capacity / 8, 0)) {
         static_clock_destroy(&clock->policy);
         return NULL;
     }
@@ -152,6 +152,13 @@ static bool static_clock_cas(struct static_clock *clock, uint32_t slot, node_id 
                                                    memory_order_acq_rel, memory_order_relaxed);
 }
 
+static bool static_clock_extend(struct static_clock *clock, size_t slots)
+{
+    return slots <= clock->capacity &&
+           region_extend(&clock->slot_region, slots * sizeof(node_id), false) &&
+           region_extend(&clock->bit_region, slots / 8, false);
+}
+
 /* The search for a vacant slot has reached `extent`. Opens another page if the array is crowded,
  * and otherwise restarts the search. Returns false if the array is crowded and cannot grow. */
 static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
@@ -162,7 +169,7 @@ static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
         unsigned taken = 0;
         for (unsigned i = 0; i < SAMPLES; i++)
             taken += load_relaxed(&clock->slots[random_below(&clock->random, extent)]) != VACANT;
-        has_room = taken < CROWDED || extent < clock->capacity;
+        has_room = taken < CROWDED || static_clock_extend(clock, extent + clock->page_slots);
         if (taken < CROWDED || !has_room) {
             store_relaxed(&clock->cursor, 0);
         } else {
@@ -175,7 +182,7 @@ static bool static_clock_wrap(struct static_clock *clock, uint32_t extent)
     return has_room;
 }
 
-/* Returns NO_SLOT only if the class holds far more than the machine has memory for. */
+/* Returns NO_SLOT only if the system has no memory for more slots. */
 static uint32_t static_clock_place(struct static_clock *clock, node_id id)
 {
     uint32_t slot = load_relaxed(&clock->nodes[id].slot);

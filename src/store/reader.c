@@ -55,7 +55,7 @@ void store_input_prefetch(const struct store_input *input, uint64_t first, uint6
 bool store_reader_init(struct store_reader *reader, const struct store_input *input)
 {
     *reader = (struct store_reader){.input = input};
-    return region_reserve(&reader->buffer, STORE_BLOCK_SIZE);
+    return region_reserve(&reader->buffer, STORE_BLOCK_SIZE, STORE_BLOCK_SIZE);
 }
 
 void store_reader_destroy(struct store_reader *reader)

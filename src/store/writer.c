@@ -51,7 +51,8 @@ static void pace(struct store_output *output, uint64_t from, uint64_t to)
 bool store_writer_init(struct store_writer *writer, struct store_output *output)
 {
     *writer = (struct store_writer){.output = output};
-    if (region_reserve(&writer->buffer, (size_t)STORE_WRITER_BLOCKS * STORE_BLOCK_SIZE))
+    size_t bytes = (size_t)STORE_WRITER_BLOCKS * STORE_BLOCK_SIZE;
+    if (region_reserve(&writer->buffer, bytes, bytes))
         return true;
     fail(output, ENOMEM);
     return false;

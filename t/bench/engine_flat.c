@@ -67,9 +67,8 @@ static double eviction_cost(struct bench *bench)
 static double memory_latency(size_t bytes)
 {
     struct region region;
-    if (!region_reserve(&region, bytes))
+    if (!region_reserve(&region, bytes, 0) || !region_extend(&region, bytes, true))
         err(1, "cannot reserve memory");
-    region_extend(&region, bytes, true);
     for (size_t at = 0; at < bytes; at += CACHE_LINE)
         region.base[at] = 1;
     uint64_t random = 1;

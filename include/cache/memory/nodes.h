@@ -42,7 +42,7 @@ struct nodes {
     unsigned extent_groups;
     size_t node_size;
     struct region array;
-    struct region tables;
+    struct region location_table, group_table, used_table;
     struct group *groups;
     uint64_t *used_groups; /* a bit for each */
     struct budget *budget;
@@ -94,8 +94,8 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
                 size_t node_size);
 void nodes_destroy(struct nodes *nodes);
 
-/* Returns GROUP_NONE when the ids have run out. The last few are kept for an `urgent` caller.
- * `huge` lets the array grow in huge pages. */
+/* Returns GROUP_NONE when the ids have run out, or the system refuses the memory. The last few
+ * ids are kept for an `urgent` caller. `huge` lets the array grow in huge pages. */
 group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge);
 /* Counts groups that were put on a page or, if negative, have left one. */
 void nodes_count_on_pages(struct nodes *nodes, int groups);
@@ -105,5 +105,7 @@ int64_t nodes_surcharge(const struct nodes *nodes, unsigned groups);
 uint64_t nodes_unrationed(const struct nodes *nodes);
 /* No policy may refer to their nodes any more. Overwrites the list. */
 void nodes_free_groups(struct nodes *nodes, group_id *groups, size_t count);
+/* See region_restore_huge_page(). */
+bool nodes_restore_huge_page(struct nodes *nodes);
 void nodes_set_location(struct nodes *nodes, group_id group, const char *first_chunk,
                         uint32_t chunk_size, unsigned class_id);

@@ -33,6 +33,7 @@ struct page {
     _Atomic uint32_t earliest_expiry; /* no item on the page expires before this time */
     _Atomic uint8_t class_id;         /* 0 while free */
     bool draining;                    /* its free chunks are not handed out */
+    bool released; /* free, and given back to the system; guarded by the pool's lock */
     group_id first_group;
     group_id open_group;
     uint32_t free_chunks;
@@ -53,8 +54,10 @@ struct pool {
     _Atomic uint32_t page_count; /* ever used */
 
     page_id resident_pages; /* free and resident, but not charged: pool_trim() bounds them */
-    page_id released_pages; /* free, and given back to the system */
     uint32_t resident_count;
+    /* Released pages are used again lowest first, so that whole huge pages fill up. */
+    uint32_t released_count;
+    page_id released_from; /* no page below this one is released */
 };
 
 /* These three take an item's node. */
@@ -102,8 +105,12 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
                uint64_t node_ids);
 void pool_destroy(struct pool *pool);
 
-/* Charges a page, or returns PAGE_NONE if that would leave the budget less room than `keep`. */
+/* Charges a page, or returns PAGE_NONE if that would leave the budget less room than `keep`, or if
+ * the system refuses the memory. */
 page_id pool_take_page(struct pool *pool, int64_t keep);
 void pool_free_page(struct pool *pool, page_id page);
 /* Gives one free page back to the system if the budget has no room for it; false if none. */
 bool pool_trim(struct pool *pool);
+/* Restores one huge page, of those that were split when memory was given back and are now in use
+ * again; false if none. Only the thread that calls pool_trim() may call it. */
+bool pool_restore_huge_page(struct pool *pool);

@@ -191,3 +191,5 @@ bool index_maintain(struct index *index, bool may_shrink);
 
 /* Whether index_maintain() is about to give memory back. */
 bool index_is_shrinking(const struct index *index);
+/* See region_restore_huge_page(). Only the thread that calls index_maintain() may call it. */
+bool index_restore_huge_page(struct index *index);

@@ -18,7 +18,8 @@ struct table {
     struct slabs slabs;
 
     _Alignas(CACHE_LINE) struct budget budget;
-    uint64_t overhead; /* as in cache_config */
+    uint64_t overhead;    /* as in cache_config */
+    uint64_t least_limit; /* under a lower one, few items or none would fit */
     struct stamps stamps;
 
     _Alignas(CACHE_LINE) pthread_mutex_t sessions_lock; /* for adding one; none is ever removed */
@@ -26,11 +27,12 @@ struct table {
     struct session *sessions[CACHE_SESSIONS_MAX];
 };
 
-/* On a zeroed struct. Call table_destroy() even if it fails. */
+/* On a zeroed struct. Call table_destroy() even if it fails. The limit is lower than
+ * configured if there is no address space for that. */
 bool table_init(struct table *table, const struct cache_config *config);
 void table_destroy(struct table *table);
 
-/* Returns false if the address space that was reserved is too small for the limit. */
+/* Returns false if the limit is under least_limit, or above the budget's ceiling. */
 bool table_set_limit(struct table *table, uint64_t limit);
 
 /* As cache_tick(). */
@@ -40,11 +42,10 @@ static inline void table_tick(struct table *table)
         stamps_catch_up(table);
 }
 
-/* What the budget is charged for the rest of the process. It is capped, because the program alone
- * would crowd the items out of a small cache. */
+/* What the budget is charged for the rest of the process. */
 static inline int64_t table_overhead(const struct table *table, uint64_t limit)
 {
-    return MIN_OF(table->overhead, limit / 8);
+    return (int64_t)cache_charged_overhead(table->overhead, limit);
 }
 
 /* Acquire: pairs with the release in session_init(), so the sessions below the count are whole. */

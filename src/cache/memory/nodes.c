@@ -40,14 +40,14 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
     size_t words = MIN_OF(most, (uint64_t)NODE_LAST + 1) / GROUP_NODES / WORD_GROUPS;
     size_t groups = words * WORD_GROUPS;
     nodes->last_group = nodes->free_groups = groups - 1;
-    size_t table_bytes = groups * (sizeof *nodes->locations + sizeof *nodes->groups) +
-                         words * sizeof *nodes->used_groups;
-    if (!region_reserve(&nodes->array, node_offset(nodes, groups)) ||
-        !region_reserve(&nodes->tables, table_bytes))
+    if (!region_reserve(&nodes->array, node_offset(nodes, groups), node_offset(nodes, 1)) ||
+        !region_reserve(&nodes->location_table, groups * sizeof *nodes->locations, 0) ||
+        !region_reserve(&nodes->group_table, groups * sizeof *nodes->groups, 0) ||
+        !region_reserve(&nodes->used_table, words * sizeof *nodes->used_groups, 1))
         return false;
-    nodes->locations = (_Atomic uint64_t *)nodes->tables.base;
-    nodes->groups = (struct group *)(nodes->locations + groups);
-    nodes->used_groups = (uint64_t *)(nodes->groups + groups);
+    nodes->locations = (_Atomic uint64_t *)nodes->location_table.base;
+    nodes->groups = (struct group *)nodes->group_table.base;
+    nodes->used_groups = (uint64_t *)nodes->used_table.base;
 
     nodes->extent_groups = 1;
     while (nodes->extent_groups < WORD_GROUPS &&
@@ -61,7 +61,19 @@ bool nodes_init(struct nodes *nodes, struct budget *budget, char *arena, uint64_
 void nodes_destroy(struct nodes *nodes)
 {
     region_destroy(&nodes->array);
-    region_destroy(&nodes->tables);
+    region_destroy(&nodes->location_table);
+    region_destroy(&nodes->group_table);
+    region_destroy(&nodes->used_table);
+}
+
+/* Makes all that belongs to the groups of one word writable, and to those below it. */
+static bool extend_to_word(struct nodes *nodes, size_t word, bool huge)
+{
+    size_t groups = (word + 1) * WORD_GROUPS;
+    return region_extend(&nodes->array, node_offset(nodes, groups), huge) &&
+           region_extend(&nodes->location_table, groups * sizeof *nodes->locations, false) &&
+           region_extend(&nodes->group_table, groups * sizeof *nodes->groups, false) &&
+           region_extend(&nodes->used_table, (word + 1) * sizeof *nodes->used_groups, false);
 }
 
 uint64_t nodes_unrationed(const struct nodes *nodes)
@@ -104,12 +116,12 @@ group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge)
     while (nodes->open_word < words && nodes->used_groups[nodes->open_word] == UINT64_MAX)
         nodes->open_word++;
     if (nodes->open_word < words &&
-        (urgent || nodes->free_groups > nodes->last_group / URGENT_DIVISOR)) {
+        (urgent || nodes->free_groups > nodes->last_group / URGENT_DIVISOR) &&
+        extend_to_word(nodes, nodes->open_word, huge)) {
         uint64_t *used = &nodes->used_groups[nodes->open_word];
         group = nodes->open_word * WORD_GROUPS + __builtin_ctzll(~*used);
         if (!(*used & extent_bits(nodes, group)))
             charge_extent(nodes, 1);
-        region_extend(&nodes->array, node_offset(nodes, group + 1), huge);
         *used |= *used + 1;
         nodes->free_groups--;
     }
@@ -156,6 +168,16 @@ void nodes_free_groups(struct nodes *nodes, group_id *groups, size_t count)
         charge_extent(nodes, -1);
     }
     pthread_mutex_unlock(&nodes->lock);
+}
+
+bool nodes_restore_huge_page(struct nodes *nodes)
+{
+    if (!load_relaxed(&nodes->array.split_to))
+        return false;
+    pthread_mutex_lock(&nodes->lock);
+    size_t used = node_offset(nodes, (size_t)nodes->open_word * WORD_GROUPS);
+    pthread_mutex_unlock(&nodes->lock);
+    return region_restore_huge_page(&nodes->array, used);
 }
 
 /* Relaxed: the group's chunks reach other threads through the class's lock. */

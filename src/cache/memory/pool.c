@@ -10,6 +10,8 @@ enum {
     ARENA_GUARD = (GROUP_NODES + 2) * PAGE_SIZE_MAX,
     /* While the budget has this much room, the rest of a new huge page is sure to be used. */
     HUGE_PAGE_ROOM = 6 << 20,
+    /* Where the system rations memory, pages leave so much for nodes, index and connections. */
+    ARENA_HEADROOM = 16 << 20,
 };
 
 bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size,
@@ -18,22 +20,25 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
     *pool = (struct pool){.page_shift = __builtin_ctz(PAGE_SIZE_MIN),
                           .budget = budget,
                           .lock = PTHREAD_MUTEX_INITIALIZER,
-                          .resident_pages = PAGE_NONE,
-                          .released_pages = PAGE_NONE};
+                          .resident_pages = PAGE_NONE};
     uint64_t limit = load_relaxed(&budget->limit);
     while (pool_page_size(pool) < PAGE_SIZE_MAX && pool_page_size(pool) * 2 * PAGES_WANTED <= limit)
         pool->page_shift++;
     pool->max_pages = capacity >> pool->page_shift;
 
-    uint64_t most_items = MIN_OF(capacity / CHUNK_SIZE_MIN, node_ids);
-    uint64_t most_pieces = capacity / PIECE_SIZE_MIN;
-    if (!region_reserve(&pool->arena, capacity + ARENA_GUARD) ||
-        !region_reserve(&pool->page_table, pool->max_pages * sizeof *pool->pages) ||
+    /* Nodes count against the same limit as their chunks. Ids are rationed before they run out, so
+     * there are a quarter more than could be used. */
+    uint64_t ample = capacity + capacity / 4;
+    uint64_t most_items = MIN_OF(ample / (CHUNK_SIZE_MIN + node_size), node_ids);
+    uint64_t most_pieces = ample / (PIECE_SIZE_MIN + sizeof(struct piece));
+    if (!region_reserve(&pool->arena, capacity + ARENA_GUARD, 0) ||
+        !region_reserve(&pool->page_table, pool->max_pages * sizeof *pool->pages, 0) ||
         !nodes_init(&pool->items, budget, pool->arena.base, most_items, node_size) ||
         !nodes_init(&pool->pieces, budget, pool->arena.base, most_pieces, sizeof(struct piece))) {
         pool_destroy(pool);
         return false;
     }
+    pool->arena.headroom = ARENA_HEADROOM;
     pool->pages = (struct page *)pool->page_table.base;
     return true;
 }
@@ -59,19 +64,31 @@ static void push_page(struct pool *pool, page_id *list, page_id page)
     *list = page;
 }
 
+static page_id take_released_page(struct pool *pool)
+{
+    page_id page = pool->released_from;
+    while (!pool->pages[page].released)
+        page++;
+    pool->pages[page].released = false;
+    pool->released_from = page + 1;
+    pool->released_count--;
+    return page;
+}
+
 static page_id find_free_page(struct pool *pool)
 {
     if (pool->resident_pages != PAGE_NONE) {
         pool->resident_count--;
         return pop_page(pool, &pool->resident_pages);
     }
-    if (pool->released_pages != PAGE_NONE)
-        return pop_page(pool, &pool->released_pages);
+    if (pool->released_count)
+        return take_released_page(pool);
     page_id page = load_relaxed(&pool->page_count);
-    if (page == pool->max_pages)
+    if (page == pool->max_pages ||
+        !region_extend(&pool->arena, (page + 1) * pool_page_size(pool),
+                       budget_room(pool->budget) >= HUGE_PAGE_ROOM) ||
+        !region_extend(&pool->page_table, (page + 1) * sizeof *pool->pages, false))
         return PAGE_NONE;
-    region_extend(&pool->arena, (page + 1) * pool_page_size(pool),
-                  budget_room(pool->budget) >= HUGE_PAGE_ROOM);
     atomic_store(&pool->page_count, page + 1);
     return page;
 }
@@ -114,7 +131,17 @@ bool pool_trim(struct pool *pool)
         return false;
     region_discard(&pool->arena, page * size, (page + 1) * size);
     pthread_mutex_lock(&pool->lock);
-    push_page(pool, &pool->released_pages, page);
+    pool->pages[page].released = true;
+    pool->released_from = pool->released_count++ ? MIN_OF(pool->released_from, page) : page;
     pthread_mutex_unlock(&pool->lock);
     return true;
+}
+
+bool pool_restore_huge_page(struct pool *pool)
+{
+    pthread_mutex_lock(&pool->lock);
+    size_t used = pool->released_count ? pool->released_from : load_relaxed(&pool->page_count);
+    pthread_mutex_unlock(&pool->lock);
+    return region_restore_huge_page(&pool->arena, used * pool_page_size(pool)) ||
+           nodes_restore_huge_page(&pool->items);
 }

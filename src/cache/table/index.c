@@ -55,7 +55,12 @@ static void charge_rows(struct index *index, uint32_t rows)
     int64_t more = (int64_t)rows - load_relaxed(&index->charged_rows);
     budget_charge(budget, more * (int64_t)row_bytes(index));
     store_relaxed(&index->charged_rows, rows);
-    region_extend(&index->buckets, rows * row_bytes(index), tables_suit_huge_pages(budget));
+}
+
+static bool make_rows_writable(struct index *index, uint32_t rows)
+{
+    return region_extend(&index->buckets, rows * row_bytes(index),
+                         tables_suit_huge_pages(index->pool->budget));
 }
 
 static uint32_t shards_for(uint64_t limit)
@@ -79,13 +84,18 @@ bool index_init(struct index *index, const struct pool *pool, uint64_t expected_
 
     size_t shard_bytes = index->shard_count * sizeof *index->shards;
     index->shards = aligned_alloc(CACHE_LINE, shard_bytes);
-    /* The smallest chunk is 32 bytes, and its entry at the lowest load that growth leaves, 12. */
-    if (!index->shards || !region_reserve(&index->buckets, pool->arena.size / 2)) {
+    /* An entry takes 12 bytes at the lowest load that growth leaves. With the smallest chunk and
+     * its node, that is under a quarter of the item. */
+    if (!index->shards || !region_reserve(&index->buckets, pool->arena.size / 4, 0)) {
         index_destroy(index);
         return false;
     }
     index->max_rows = index->buckets.size / row_bytes(index);
     index->min_rows = rows_for(index, MIN_OF(expected_items, limit / (2 * CHUNK_SIZE_MIN + 32)));
+    if (!make_rows_writable(index, index->min_rows)) {
+        index_destroy(index);
+        return false;
+    }
     for (uint32_t id = 0; id < index->shard_count; id++)
         index->shards[id] = (struct shard){.rows = index->min_rows};
     store_relaxed(&index->target_rows, index->min_rows);
@@ -244,6 +254,8 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     uint32_t rows = load_relaxed(&index->target_rows);
     while (entries >= entries_at(rows, LOAD_MAX) && rows < index->max_rows)
         rows = MIN_OF(rows + growth_step(index, rows), index->max_rows);
+    if (!make_rows_writable(index, rows))
+        rows = load_relaxed(&index->target_rows);
     store_relaxed(&index->target_rows, rows);
     if (rows > load_relaxed(&index->charged_rows))
         charge_rows(index, rows);
@@ -357,12 +369,18 @@ static bool release_rows(struct index *index)
              target = load_relaxed(&index->target_rows);
     uint32_t rows = MAX_OF(target, charged - MIN_OF(charged, slice_rows(index)));
     if (rows < charged) {
-        region_discard(&index->buckets, rows * row_bytes(index), index->buckets.frontier);
+        region_discard(&index->buckets, rows * row_bytes(index), index->buckets.writable);
         store_relaxed(&index->resident_rows, MIN_OF(rows, load_relaxed(&index->resident_rows)));
         charge_rows(index, rows);
     }
     pthread_mutex_unlock(&index->sizing);
     return rows < charged;
+}
+
+bool index_restore_huge_page(struct index *index)
+{
+    return region_restore_huge_page(&index->buckets,
+                                    load_relaxed(&index->resident_rows) * row_bytes(index));
 }
 
 bool index_maintain(struct index *index, bool may_shrink)

@@ -1,10 +1,13 @@
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/number.h"
+#include "base/region.h"
+#include "base/small_file.h"
 #include "support/suite.h"
 
 static const struct {
@@ -90,6 +93,41 @@ START_TEST(log_escapes_control_bytes)
     ck_assert_str_eq(strchr(line, ':'), ": key a\\x0a\\x1bb\n");
 }
 
+static uint64_t status_bytes(const char *name)
+{
+    char status[4096];
+    small_file_read("/proc/self/status", status, sizeof status);
+    return strtoull(strstr(status, name) + strlen(name), NULL, 10) << 10;
+}
+
+START_TEST(a_region_is_readable_throughout_and_counts_only_where_writable)
+{
+    struct region region;
+    uint64_t before = status_bytes("VmData:");
+    ck_assert(region_reserve(&region, (size_t)8 << 30, 1));
+    region.base[0] = 1;
+    ck_assert_int_eq(((volatile char *)region.base)[region.size - 1], 0);
+    ck_assert(region_extend(&region, 5 << 20, false));
+    region.base[(5 << 20) - 1] = 1;
+    ck_assert_uint_eq((status_bytes("VmData:") - before) >> 20, 5);
+    region_destroy(&region);
+}
+
+START_TEST(only_huge_pages_that_are_in_use_again_are_restored)
+{
+    struct region region;
+    ck_assert(region_reserve(&region, 16 << 20, 0) && region_extend(&region, 16 << 20, true));
+    ck_assert(!region_restore_huge_page(&region, 16 << 20));
+    region_discard(&region, 5 << 20, 9 << 20);
+    ck_assert(!region_restore_huge_page(&region, 5 << 20));
+    region.base[6 << 20] = 7;
+    for (unsigned spans = 0; spans < 3; spans++)
+        ck_assert(region_restore_huge_page(&region, 16 << 20));
+    ck_assert(!region_restore_huge_page(&region, 16 << 20));
+    ck_assert_int_eq(region.base[6 << 20], 7);
+    region_destroy(&region);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("base");
@@ -100,5 +138,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, buffer_grows_and_remembers_failure);
     tcase_add_test(tests, frozen_clock_moves_only_when_advanced);
     tcase_add_test(tests, log_escapes_control_bytes);
+    tcase_add_test(tests, a_region_is_readable_throughout_and_counts_only_where_writable);
+    tcase_add_test(tests, only_huge_pages_that_are_in_use_again_are_restored);
     return suite;
 }

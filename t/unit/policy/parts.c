@@ -116,7 +116,8 @@ END_TEST
 START_TEST(queue_holds_the_highest_ids)
 {
     struct region region = {0};
-    ck_assert(region_reserve(&region, ((size_t)NODE_LAST + 1) * sizeof(struct queue_node)));
+    size_t bytes = ((size_t)NODE_LAST + 1) * sizeof(struct queue_node);
+    ck_assert(region_reserve(&region, bytes, bytes));
     queue_init(&queue, (struct queue_node *)region.base, 1, true);
     const node_id pushed[] = {NODE_LAST - 1, NODE_FIRST, NODE_LAST, 1U << 30, NODE_FIRST + 1};
     queue_push(&queue, pushed, 3);
