@@ -14,6 +14,8 @@ struct client {
 /* Returns NULL if memory runs out. */
 struct client *client_create(const struct settings *settings, bool must_authenticate, int id);
 void client_destroy(struct client *client);
+/* Overrides that of the settings, before the first request. */
+void client_set_protocol(struct client *client, enum protocol_choice protocol);
 
 /* Refuses the request that the client has only partly sent, so that its memory can be freed. The
  * caller then runs one more job with the input that it holds. That job consumes the input and

@@ -11,7 +11,7 @@ struct executor_config {
     const struct settings *settings;
     const struct clock *clock;
     struct cache *cache;
-    const struct credentials *credentials; /* NULL: no authentication */
+    struct credentials *credentials; /* NULL: no authentication */
     struct watch *watch;
     const struct admin *admin;
 };

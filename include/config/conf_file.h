@@ -1,5 +1,6 @@
 /* Reads a file in the format of Debian's memcached.conf: flags, any number a line, quoted as for a
- * shell. Debian's start scripts ignore -d and -h in it, and so does this. */
+ * shell. Debian's start scripts ignore -d and -h in it, and so does this. Lines may also be the
+ * assignments of Red Hat's /etc/sysconfig/memcached. */
 #pragma once
 
 #include "config/options.h"

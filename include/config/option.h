@@ -33,6 +33,7 @@ struct option_row {
     /* A switch: what `stats settings` shows when off and on. A choice: the values' names, in the
      * order of their numbers, with | between a name and its aliases. NULL ends them. */
     const char *const *words;
+    bool may_be_empty; /* its value */
 };
 
 /* Applies one option. On failure appends the cause. */

@@ -19,23 +19,41 @@ enum options_action {
     OPTIONS_LIBRARIES,
 };
 
+/* What an address does about TLS under -Z. */
+enum tls_choice {
+    TLS_AS_CONFIGURED, /* ssl_verify_mode decides about clients' certificates */
+    TLS_NONE,          /* notls: */
+    TLS_BASIC,         /* btls: asks for no certificate */
+    TLS_MUTUAL,        /* mtls: requires one */
+};
+
+/* How the clients of an address are served. */
+struct service {
+    enum tls_choice tls;
+    bool has_protocol; /* otherwise that of -B */
+    enum protocol_choice protocol;
+};
+
 /* One entry of -l, or the address of --metrics. */
 struct endpoint {
     const char *host; /* "*": every interface */
     int port;         /* 0: that of -p */
-    bool plain;       /* written with notls:, so it has no TLS even under -Z */
+    struct service service;
 };
 
 struct options {
     struct settings settings;
     enum options_action action;
+    bool as_memcached; /* started under that name */
+    bool factor_given;
 
     struct endpoint listen[OPTIONS_LISTEN_MAX];
-    unsigned listen_count; /* 0: loopback */
+    unsigned listen_count; /* 0: loopback, or as memcached every interface */
     int port;              /* 0: none */
     const char *socket_path;
     unsigned socket_mode;
     unsigned backlog;
+    unsigned socket_mark;    /* 0: none */
     struct endpoint metrics; /* off without a host */
 
     const char *config_file;
@@ -52,12 +70,18 @@ struct options {
     bool sasl;
 
     struct buffer ignored;  /* the names of memcached's tuning options that were given */
+    struct buffer warnings; /* each is terminated */
     struct kept_text *kept; /* the copies that options_keep() has made */
 };
 
 /* Sets the defaults. */
 void options_init(struct options *options);
+/* Changes them to memcached's. Call it before any option is applied. */
+void options_act_as_memcached(struct options *options);
 void options_free(struct options *options);
+
+/* Notes a warning, which the daemon logs once it has started. */
+void options_warn(struct options *options, const char *format, ...) PRINTF_LIKE(2);
 
 /* Checks the options against each other. On failure puts one line with the cause into `error`. */
 bool options_check(const struct options *options, struct buffer *error);

@@ -15,3 +15,7 @@ extern const struct option_type option_octal, option_text, option_memory, option
 extern const struct option_type option_always;      /* accepted: the daemon always behaves so */
 extern const struct option_type option_tuning;      /* ignored with a warning */
 extern const struct option_type option_unsupported; /* refused */
+/* A factor that yields to any -f, before or after it. */
+extern const struct option_type option_default_factor;
+/* A number, or -1 for the most. */
+extern const struct option_type option_backlog;

@@ -2,6 +2,7 @@
  * `error`. The others do what they can, and log a warning about the rest. */
 #pragma once
 
+#include <limits.h>
 #include <sys/types.h>
 
 #include "config/options.h"
@@ -9,7 +10,8 @@
 
 /* The descriptors that the daemon needs beside those of its clients. */
 unsigned process_reserved_descriptors(const struct options *options);
-void process_raise_limits(const struct options *options);
+/* Lowers -c if there cannot be descriptors for so many clients. */
+void process_raise_limits(struct options *options);
 /* Gives the threads that are started later stacks of 1 MB. The usual 8 MB would all count under
  * strict overcommit, `ulimit -v` and `ulimit -d`. */
 void process_shrink_stacks(void);
@@ -22,6 +24,7 @@ struct identity {
     bool changes; /* only root becomes another user */
     uid_t user;
     gid_t group;
+    char name[LOGIN_NAME_MAX]; /* empty for a number that has none */
 };
 
 bool process_find_user(const struct options *options, struct identity *identity,

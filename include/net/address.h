@@ -36,5 +36,7 @@ bool address_is_loopback(const struct address *address);
 
 /* Returns a non-blocking socket that listens there, or -1 with errno set. */
 int address_listen(const struct address *address, unsigned backlog);
-/* Appends why that failed, by errno, and the way out. Returns false. */
+/* Whether this machine could listen on an IP address, whatever its port. Sets errno if not. */
+bool address_is_ours(const struct address *address);
+/* Appends why either failed, by errno, and the way out. Returns false. */
 bool address_explain(const struct address *address, const char *flag, struct buffer *error);

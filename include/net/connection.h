@@ -58,7 +58,8 @@ struct connection {
 };
 
 /* Any thread may call this. If memory runs out, it returns NULL and leaves the socket open. */
-struct connection *connection_create(const struct workers *workers, int socket, bool use_tls);
+struct connection *connection_create(const struct workers *workers, int socket,
+                                     struct service service);
 
 /* Gives a new or detached connection to a worker, which attaches it in its next round. Any thread
  * may call this. */
@@ -108,3 +109,5 @@ void connection_linger(struct connection *connection);
 
 /* Closes at once. `reason` is for the verbose log, or NULL. */
 void connection_close(struct connection *connection, const char *reason);
+/* The same, for the error number of a read or write, or 0 at the end of the input. */
+void connection_close_on_error(struct connection *connection, int error);

@@ -12,9 +12,11 @@ enum {
     HTTP_REQUEST_MAX = 16 << 10,
 };
 
-/* Resolves the address and binds nothing yet. On failure these two put one line with the cause
+/* Resolves the address and binds nothing yet. On failure these three put one line with the cause
  * into `error`. Requests are served on the thread that runs `events`. */
 struct http *http_create(const struct endpoint *endpoint, struct buffer *error);
+/* Whether this machine has the address. */
+bool http_check(const struct http *http, struct buffer *error);
 bool http_listen(struct http *http, struct event_base *events, struct buffer *error);
 /* Call this before the event loop runs. The port is bound earlier, while the process may be root.
  */

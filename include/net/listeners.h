@@ -10,11 +10,13 @@ enum {
     LISTENERS_RETRY_MILLIS = 20 /* after the process has run out of descriptors */
 };
 
-/* Resolves the addresses and binds nothing yet. On failure these three put one line with the cause
+/* Resolves the addresses and binds nothing yet. On failure these four put one line with the cause
  * into `error`. */
 struct listeners *listeners_create(const struct options *options, struct buffer *error);
 /* A socket file that no one listens on is replaced. */
 bool listeners_bind(struct listeners *listeners, struct buffer *error);
+/* Finds what would make listeners_bind() fail, other than a daemon that is still serving there. */
+bool listeners_check(struct listeners *listeners, struct buffer *error);
 bool listeners_start(struct listeners *listeners, struct event_base *events,
                      struct workers *workers, struct buffer *error);
 /* Removes the socket file too. */
@@ -22,6 +24,8 @@ void listeners_destroy(struct listeners *listeners);
 
 /* Logs a warning if an address is beyond loopback and its clients need not authenticate. */
 void listeners_warn_if_open(const struct listeners *listeners);
+/* Logs where it listens, if that is loopback only because no -l was given. */
+void listeners_note_if_local(const struct listeners *listeners);
 /* Prints a line for each socket on standard output. */
 void listeners_announce(const struct listeners *listeners);
 

@@ -4,7 +4,7 @@
 #include <openssl/ssl.h>
 
 #include "base/buffer.h"
-#include "config/settings.h"
+#include "config/options.h"
 #include "observe/sample.h"
 
 /* On failure both put one line with the cause, without a line end, into `error`. */
@@ -15,7 +15,7 @@ bool tls_refresh(struct tls *tls, struct buffer *error);
 void tls_destroy(struct tls *tls);
 
 /* Any thread may call this. Returns NULL if memory runs out. */
-SSL *tls_new_ssl(struct tls *tls);
+SSL *tls_new_ssl(struct tls *tls, enum tls_choice choice);
 
 /* Returns the cause of this thread's latest OpenSSL failure, and clears the record of it. */
 const char *tls_take_error(void);

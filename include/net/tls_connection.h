@@ -26,7 +26,7 @@ struct tls_connection {
 };
 
 /* Uses the current certificates. Returns NULL if memory runs out. */
-struct tls_connection *tls_connection_create(struct tls *config);
+struct tls_connection *tls_connection_create(struct tls *config, enum tls_choice choice);
 void tls_connection_destroy(struct tls_connection *tls);
 
 /* Decrypts all of the ciphertext and returns the length of the plaintext. That can be up to

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "command/executor.h"
+#include "config/options.h"
 #include "observe/stats.h"
 
 struct tls;
@@ -15,7 +16,9 @@ void workers_stop(struct workers *workers);
 
 /* Hands an accepted, non-blocking socket to the least loaded worker, or refuses it as memcached
  * does at the connection limit. It owns the socket either way. Only one thread may call it. */
-void workers_adopt(struct workers *workers, int socket, bool use_tls);
+void workers_adopt(struct workers *workers, int socket, struct service service);
+/* The refusal alone, which closes the socket. For the same thread. */
+void workers_refuse(struct workers *workers, int socket);
 
 /* The statistics of the workers, of their executors and of their connections. */
 struct stats_source workers_stats_source(struct workers *workers);

@@ -4,16 +4,21 @@
 
 #include "command/admin_call.h"
 
-struct client *client_create(const struct settings *settings, bool must_authenticate, int id)
+void client_set_protocol(struct client *client, enum protocol_choice protocol)
 {
     static const uint8_t states[] = {
         [PROTOCOL_AUTO] = PARSER_DETECT,
         [PROTOCOL_TEXT] = PARSER_TEXT,
         [PROTOCOL_BINARY] = PARSER_BINARY,
     };
+    client->parser.state = states[protocol];
+}
+
+struct client *client_create(const struct settings *settings, bool must_authenticate, int id)
+{
     struct client *client = calloc(1, sizeof *client);
     if (client) {
-        client->parser.state = states[settings->protocol];
+        client_set_protocol(client, settings->protocol);
         client->parser.max_value = settings->cache.max_value;
         client->parser.locked = must_authenticate;
         client->id = id;

@@ -24,7 +24,7 @@ static enum status flush(struct execution *execution, const struct request *requ
 
 static enum status authenticate(struct execution *execution, const struct request *request)
 {
-    const struct credentials *credentials = execution->config.credentials;
+    struct credentials *credentials = execution->config.credentials;
     struct client *client = execution->job->client;
     if (!credentials)
         return STATUS_UNKNOWN_COMMAND;

@@ -7,106 +7,153 @@
 
 #include "base/failure.h"
 #include "config/flags.h"
+#include "config/variables.h"
+#include "config/words.h"
 
-enum {
-    WORDS_MAX = 128
+struct reader {
+    struct options *options;
+    const char *name;
+    struct variables variables;
+    struct buffer *error;
 };
 
-static const char utf8_mark[] = "\xef\xbb\xbf";
-static const char no_break_space[] = "\xc2\xa0";
-
-static bool starts_with(const char *text, const char *prefix)
+static bool set_log_file(struct reader *reader, const char *path)
 {
-    return !strncmp(text, prefix, strlen(prefix));
+    reader->options->log_file = options_keep(reader->options, path, strlen(path));
+    return reader->options->log_file || FAIL(reader->error, "out of memory");
 }
 
-/* Returns the length of the white space character at `text`, or 0. A byte-order mark counts as one,
- * because files that were concatenated have such marks in their middle. */
-static size_t blank_length(const char *text)
+/* Start scripts gave OPTIONS to a shell, so it often ends with `>> FILE 2>&1`. */
+static bool take_redirections(struct reader *reader, struct words *words)
 {
-    if (starts_with(text, utf8_mark))
-        return strlen(utf8_mark);
-    if (starts_with(text, no_break_space))
-        return strlen(no_break_space);
-    return *text && strchr(" \t\f\v\x1a", *text);
-}
-
-/* Splits a line into words, in place. They are stored from words[1] on, as in argv. */
-static bool split_line(char *line, char **words, int *count, struct buffer *error)
-{
-    for (char *at = line;;) {
-        while (blank_length(at))
-            at += blank_length(at);
-        if (!*at || *at == '#')
-            return true;
-        if (*count == WORDS_MAX)
-            return FAIL(error, "too many words; put each flag on a line of its own");
-        char *out = words[(*count)++] = at;
-        char quote = 0;
-        for (; *at && (quote || (*at != '#' && !blank_length(at))); at++) {
-            if (*at == quote)
-                quote = 0;
-            else if (!quote && (*at == '"' || *at == '\''))
-                quote = *at;
-            else if (*at == '\\' && quote != '\'' && at[1])
-                *out++ = *++at;
-            else
-                *out++ = *at;
+    int kept = 1;
+    for (int at = 1; at < words->count; at++) {
+        char *word = words->each[at], *arrow = word + (*word && strchr("12&", *word));
+        if (*arrow != '>') {
+            words->each[kept++] = word;
+            continue;
         }
-        if (quote)
-            return FAIL(error, "the quote %c is not closed", quote);
-        size_t blank = blank_length(at);
-        *out = '\0';
-        if (!blank)
-            return true;
-        at += blank;
+        const char *target = arrow + strspn(arrow, ">");
+        if (!*target && !(target = words->each[++at]))
+            return FAIL(reader->error, "%s: give a file for the log", word);
+        if (*target != '&' && !set_log_file(reader, target))
+            return false;
     }
+    words->each[words->count = kept] = NULL;
+    return true;
 }
 
-static bool read_line(struct options *options, char *line, struct buffer *error)
+static bool apply_words(struct reader *reader, struct words *words)
 {
-    char *words[WORDS_MAX + 1] = {""};
-    int count = 1;
-    if (!split_line(line, words, &count, error))
-        return false;
-    if (count == 1)
-        return true;
-    if (!strcmp(words[1], "logfile")) {
-        if (count != 3)
-            return FAIL(error, "logfile: give one file name");
-        options->log_file = options_keep(options, words[2], strlen(words[2]));
-        return options->log_file || FAIL(error, "out of memory");
-    }
-
+    struct options *options = reader->options;
     enum options_action action = options->action;
     bool daemon = options->daemon;
     const char *config_file = options->config_file;
-    if (!flags_apply(options, count, words, error))
+    if (!flags_apply(options, words->count, words->each, reader->error))
         return false;
     options->action = action;
     options->daemon = daemon;
     return options->config_file == config_file ||
-           FAIL(error, "--config: one file cannot name another; copy its lines here");
+           FAIL(reader->error, "--config: one file cannot name another; copy its lines here");
+}
+
+static bool apply_variable(struct reader *reader, const struct variable *variable, const char *flag)
+{
+    char *value = options_keep(reader->options, variable->value.bytes, variable->value.length);
+    if (!value)
+        return FAIL(reader->error, "out of memory");
+    if (!*words_skip_blanks(value))
+        return true;
+    if (!flag) {
+        options_warn(reader->options, "%s:%u: ignoring %s, which is no variable of memcached's",
+                     reader->name, variable->line, variable->name);
+        return true;
+    }
+    struct words words = {.each = {"", (char *)flag, value}, .count = 3};
+    return (*flag ||
+            (words_split(&words, value, reader->error) && take_redirections(reader, &words))) &&
+           apply_words(reader, &words);
+}
+
+/* Variables take effect at the end, or before a line of flags, because the last assignment to each
+ * is the one that counts, and OPTIONS overrides the others wherever it stands. */
+static bool apply_variables(struct reader *reader)
+{
+    const char *flag;
+    for (const struct variable *variable; (variable = variables_take(&reader->variables, &flag));) {
+        size_t mark = reader->error->length;
+        buffer_printf(reader->error, "%s:%u: %s: ", reader->name, variable->line, variable->name);
+        if (!apply_variable(reader, variable, flag))
+            return false;
+        reader->error->length = mark;
+    }
+    return true;
+}
+
+static bool read_flags(struct reader *reader, char *line)
+{
+    struct words words;
+    if (!words_split(&words, line, reader->error))
+        return false;
+    if (words.count == 1 || strcmp(words.each[1], "logfile") != 0)
+        return apply_words(reader, &words);
+    return words.count == 3 ? set_log_file(reader, words.each[2])
+                            : FAIL(reader->error, "logfile: give one file name");
+}
+
+/* Reads an assignment or the rest of a line, and moves behind it. */
+static bool read_statement(struct reader *reader, char **text, unsigned *number)
+{
+    char *start = words_skip_blanks(*text);
+    bool assigns = variables_is_assignment(start);
+    bool has_flags = !assigns && !strchr("#;\n", *start);
+    if (has_flags && !apply_variables(reader))
+        return false;
+
+    size_t mark = reader->error->length;
+    buffer_printf(reader->error, "%s:%u: ", reader->name, *number);
+    if (assigns) {
+        if (!variables_assign(&reader->variables, text, *number, reader->error))
+            return false;
+        for (; start < *text; start++)
+            *number += *start == '\n';
+    } else {
+        strsep(text, "\n");
+        ++*number;
+        if (has_flags && !read_flags(reader, start))
+            return false;
+    }
+    reader->error->length = mark;
+    return true;
+}
+
+/* Turns CRLF and CR into LF. */
+static bool unify_line_ends(const char *name, char *text, size_t length, struct buffer *error)
+{
+    char *out = text;
+    unsigned number = 1;
+    for (size_t at = 0; at < length; at++) {
+        if (!text[at])
+            return FAIL(error, "%s:%u: a NUL byte; save the file as UTF-8 text", name, number);
+        if (text[at] == '\r' && text[at + 1] == '\n')
+            continue;
+        *out = (char)(text[at] == '\r' ? '\n' : text[at]);
+        number += *out++ == '\n';
+    }
+    *out = '\0';
+    return true;
 }
 
 static bool read_lines(struct options *options, const char *name, char *text, size_t length,
                        struct buffer *error)
 {
-    const char *end = text + length;
-    for (unsigned number = 1; text < end; number++) {
-        size_t mark = error->length;
-        buffer_printf(error, "%s:%u: ", name, number);
-        char *stop = text + strcspn(text, "\r\n");
-        if (stop < end && !*stop)
-            return FAIL(error, "a NUL byte; save the file as UTF-8 text");
-        char *next = stop + (stop[0] == '\r' && stop[1] == '\n' ? 2 : 1);
-        *stop = '\0';
-        if (!read_line(options, text, error))
-            return false;
-        error->length = mark;
-        text = next;
-    }
-    return true;
+    struct reader reader = {.options = options, .name = name, .error = error};
+    bool valid = unify_line_ends(name, text, length, error);
+    for (unsigned number = 1; valid && text;)
+        valid = read_statement(&reader, &text, &number);
+    valid = valid && apply_variables(&reader);
+    variables_free(&reader.variables);
+    return valid;
 }
 
 /* `*room` is the size of `text` before, and what is left of it after. */

@@ -69,7 +69,8 @@ void describe_help(struct buffer *help)
 {
     buffer_append_text(help, "Usage: nbqcached [FLAG...]\n"
                              "A cache daemon that speaks memcached's protocols and takes its "
-                             "flags.\n\n");
+                             "flags.\nStarted as memcached, as by a link, it takes that program's "
+                             "defaults for -l and -f.\n\n");
     describe_table(help, option_flags);
     buffer_append_text(help, "\nPolicies:\n");
     for (size_t at = 0; policy_types[at]; at++)

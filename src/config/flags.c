@@ -8,6 +8,7 @@
 
 enum {
     FLAGS_MAX = 64,
+    NOT_A_FLAG = 1,       /* getopt's code for any other word */
     FIRST_ROW_CODE = 256, /* getopt's code for a long name is this plus the number of its row */
 };
 
@@ -28,6 +29,11 @@ static void name_flag(int code, const struct option_row *row, struct buffer *err
         buffer_printf(error, "--%s", row->name);
     else
         buffer_printf(error, "-%c", code);
+}
+
+static bool is_blank(const char *text)
+{
+    return !text[strspn(text, " \t\r\n")];
 }
 
 static bool apply_flag(struct options *options, int code, const char *value, struct buffer *error)
@@ -58,11 +64,23 @@ static bool refuse_flag(const char *word, struct buffer *error)
                          : FAIL(error, ": takes no value");
 }
 
+/* memcached passes over such words in silence, so deployments have come to contain them. An empty
+ * one is what a template leaves of a setting that is off. */
+static bool pass_over(struct options *options, const char *word, struct buffer *error)
+{
+    if (is_blank(word))
+        return true;
+    if (!options->as_memcached)
+        return FAIL(error, "%.200s: not a flag, nor the value of one; --help lists them", word);
+    options_warn(options, "ignoring %.200s, which is not a flag, nor the value of one", word);
+    return true;
+}
+
 bool flags_apply(struct options *options, int count, char **words, struct buffer *error)
 {
     assert(count >= 0 && !words[count]);
     struct option names[FLAGS_MAX + 1] = {0};
-    char letters[2 * FLAGS_MAX + 3] = "+:";
+    char letters[2 * FLAGS_MAX + 3] = "-:";
     char *end = letters + strlen(letters);
     for (int at = 0; option_flags[at].name; at++) {
         assert(at < FLAGS_MAX);
@@ -81,10 +99,21 @@ bool flags_apply(struct options *options, int count, char **words, struct buffer
             break;
         if (code == '?' || code == ':')
             return refuse_flag(word, error);
-        if (!apply_flag(options, code, optarg, error))
+        if (code == NOT_A_FLAG) {
+            if (!pass_over(options, optarg, error))
+                return false;
+            continue;
+        }
+        /* The blank in "-s /path" only parts the value from its flag. */
+        const char *value = optarg;
+        if (value && value != words[optind - 1] && !is_blank(value))
+            value += strspn(value, " \t");
+        if (!apply_flag(options, code, value, error))
             return false;
     }
-    return optind >= count ||
-           FAIL(error, "%.200s: not a flag, nor the value of one; --help lists them",
-                words[optind]);
+    for (; optind < count; optind++) { /* behind a -- */
+        if (!pass_over(options, words[optind], error))
+            return false;
+    }
+    return true;
 }

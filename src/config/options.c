@@ -1,6 +1,8 @@
 #include "config/options.h"
 
 #include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/failure.h"
@@ -20,6 +22,22 @@ void options_init(struct options *options)
     };
 }
 
+void options_act_as_memcached(struct options *options)
+{
+    options->as_memcached = true;
+    options->settings.cache.growth_factor = 1.25;
+}
+
+void options_warn(struct options *options, const char *format, ...)
+{
+    char text[512];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    buffer_append(&options->warnings, text, strlen(text) + 1);
+}
+
 void options_free(struct options *options)
 {
     while (options->kept) {
@@ -28,6 +46,7 @@ void options_free(struct options *options)
         free(text);
     }
     buffer_free(&options->ignored);
+    buffer_free(&options->warnings);
 }
 
 char *options_keep(struct options *options, const char *text, size_t length)
@@ -62,6 +81,14 @@ static bool check_security(const struct options *options, struct buffer *error)
         return FAIL(error, "-Z: TLS needs a certificate; add -o ssl_chain_cert=FILE");
     if (tls->enabled && options->socket_path)
         return FAIL(error, "-Z: TLS is for TCP alone; remove either -Z or -s");
+    for (unsigned at = 0; at < options->listen_count; at++) {
+        enum tls_choice choice = options->listen[at].service.tls;
+        if ((choice == TLS_BASIC || choice == TLS_MUTUAL) && !tls->enabled)
+            return FAIL(error, "-l: btls: and mtls: need TLS; add -Z");
+        if (choice == TLS_MUTUAL && !tls->ca_file)
+            return FAIL(error, "-l: mtls: would refuse every client; name the authorities to trust "
+                               "with -o ssl_ca_cert=FILE");
+    }
     return true;
 }
 

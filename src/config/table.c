@@ -6,6 +6,7 @@
 #include "base/failure.h"
 #include "config/endpoints.h"
 #include "config/values.h"
+#include "config/words.h"
 
 static bool apply_extended(struct options *options, char *entry, struct buffer *error)
 {
@@ -15,7 +16,11 @@ static bool apply_extended(struct options *options, char *entry, struct buffer *
         row++;
     if (!row->name)
         return FAIL(error, "no such option; --help lists them");
-    if (entry && !row->argument && row->type != &option_tuning && row->type != &option_unsupported)
+    /* memcached disregards the value of a switch, so `modern=true` works there. */
+    bool affirms =
+        entry && (!strcmp(entry, "1") || !strcmp(entry, "true") || !strcmp(entry, "yes"));
+    if (entry && !affirms && !row->argument && row->type != &option_tuning &&
+        row->type != &option_unsupported)
         return FAIL(error, "takes no value");
     return option_apply(options, row, entry, error);
 }
@@ -27,6 +32,9 @@ static bool parse_list(const struct option_use *use)
         return FAIL(use->error, "out of memory");
     for (char *rest, *entry = strtok_r(list, ",", &rest); entry;
          entry = strtok_r(NULL, ",", &rest)) {
+        entry = words_skip_blanks(entry);
+        if (!*entry)
+            continue;
         size_t mark = use->error->length;
         buffer_printf(use->error, "%s: ", entry);
         if (!apply_extended(use->options, entry, use->error))
@@ -51,14 +59,14 @@ const struct option_row option_flags[] = {
     {'p', "port", "NUM", &option_port, AT(port), "tcpport",
      "TCP port (default: 11211; -1: any free one)"},
     {'l', "listen", "ADDR", &option_listen, 0, "inter",
-     "names or addresses to listen on, with commas between them, each as [notls:]HOST[:PORT] "
-     "(default: loopback)"},
+     "names or addresses to listen on, with commas between them, each as "
+     "[notls:|btls:|mtls:][proto[NAME]:]HOST[:PORT] (default: loopback; as memcached: all)"},
     {'s', "unix-socket", "FILE", &option_text, AT(socket_path), "domain_socket",
      "listen on this UNIX socket, and not on TCP"},
     {'a', "unix-mask", "MODE", &option_octal, AT(socket_mode), "umask",
      "permissions of the UNIX socket, in octal (default: 700)"},
-    {'b', "listen-backlog", "NUM", &option_number, AT(backlog), "tcp_backlog",
-     "connections that may wait to be accepted (default: 1024)", RANGE(1, INT_MAX)},
+    {'b', "listen-backlog", "NUM", &option_backlog, AT(backlog), "tcp_backlog",
+     "connections that may wait to be accepted (default: 1024)", RANGE(0, INT_MAX)},
     {'c', "conn-limit", "NUM", &option_number, AT(settings.max_connections), "maxconns",
      "connections at once (default: 1024)", RANGE(1, 1 << 30)},
     {'B', "protocol", "NAME", &option_choice, AT(settings.protocol), "binding_protocol",
@@ -68,7 +76,9 @@ const struct option_row option_flags[] = {
      "16 MB of -m)",
      RANGE(1, OPTIONS_THREADS_MAX)},
     {'R', "max-reqs-per-event", "NUM", &option_number, AT(settings.requests_per_event),
-     "reqs_per_event", "requests of one connection in a turn (default: bounded by bytes alone)",
+     "reqs_per_event",
+     "requests that one connection may run before others are served (default: a limit on bytes "
+     "alone)",
      RANGE(1, INT_MAX)},
 
     {'m', "memory-limit", "MB", &option_memory, AT(settings.cache.limit), "maxbytes",
@@ -78,9 +88,12 @@ const struct option_row option_flags[] = {
     {'I', "max-item-size", "SIZE", &option_item_size, AT(settings.cache.max_value), "item_size_max",
      "largest value: 1k to 1024m, and at most half of -m (default: 1m)"},
     {'f', "slab-growth-factor", "NUM", &option_factor, AT(settings.cache.growth_factor),
-     "growth_factor", "from one chunk size to the next (default: 2; 1.08 holds more items)"},
+     "growth_factor",
+     "from one chunk size to the next (default: 2; as memcached: 1.25; 1.08 holds more items)"},
+    {0, "default-factor", "NUM", &option_default_factor, AT(settings.cache.growth_factor), NULL,
+     "the factor to use if neither the flags nor the file have -f"},
     {'n', "slab-min-size", "BYTES", &option_number, AT(settings.cache.min_space), "chunk_size",
-     "room for key, value and flags in the smallest chunk", RANGE(1, 4096)},
+     "room for key, value and flags in the smallest chunk", RANGE(1, 1 << 20)},
     {0, "policy", "NAME", &option_policy, AT(settings.cache.policy), "policy",
      "replacement policy, from the list below (default: the first)"},
     {0, "clock-max", "NUM", &option_number, AT(settings.cache.clock_max), "clock_max",
@@ -101,14 +114,15 @@ const struct option_row option_flags[] = {
     {'A', "enable-shutdown", NULL, &option_switch, AT(settings.shutdown_enabled),
      "shutdown_command", "allow the shutdown command", NO_YES},
     {'Y', "auth-file", "FILE", &option_text, AT(settings.auth_file), NULL,
-     "clients must authenticate; one user:password a line"},
+     "clients must authenticate; one user:password a line; SIGHUP rereads it"},
     {'S', "enable-sasl", NULL, &option_switch, AT(sasl), NULL,
-     "needs -Y, which gives binary clients SASL PLAIN"},
+     "SASL PLAIN, with the users of -Y or of $MEMCACHED_SASL_PWDB"},
     {'Z', "enable-ssl", NULL, &option_switch, AT(settings.tls.enabled), "ssl_enabled",
      "speak TLS; needs -o ssl_chain_cert", NO_YES},
 
     {'d', "daemon", NULL, &option_switch, AT(daemon), NULL, "go to the background once ready"},
-    {'u', "user", "USER", &option_text, AT(user), NULL, "the user to become; root must give one"},
+    {'u', "user", "USER", &option_text, AT(user), NULL,
+     "the user to become, by name or number; root must give one"},
     {'P', "pidfile", "FILE", &option_text, AT(pid_file), NULL, "write the process id here"},
     {'r', "enable-coredumps", NULL, &option_switch, AT(core_dumps), NULL,
      "raise the limit on core files"},
@@ -122,7 +136,7 @@ const struct option_row option_flags[] = {
     {0, "check-config", NULL, &option_constant, AT(action), NULL,
      "check the flags and the files that they name, and exit", .most = OPTIONS_CHECK},
     {'o', "extended", "LIST", &option_list, 0, NULL,
-     "options from the list below, with commas between them"},
+     "options from the list below, with commas between them", .may_be_empty = true},
     {'h', "help", NULL, &option_constant, AT(action), NULL, "print this and exit",
      .most = OPTIONS_HELP},
     {'V', "version", NULL, &option_constant, AT(action), NULL, "print the version and exit",
@@ -148,6 +162,8 @@ const struct option_row option_extended[] = {
      "use plain system calls even where io_uring works", .most = IO_SYSCALLS},
     {0, "no_pinning", NULL, &option_switch, AT(settings.pinning_disabled), "pinning",
      "do not pin the workers to cores", YES_NO},
+    {0, "sock_cookie_id", "NUM", &option_number, AT(socket_mark), NULL,
+     "mark the sockets for the firewall; needs CAP_NET_ADMIN", RANGE(0, UINT32_MAX)},
     {0, "debug_clock", NULL, &option_switch, AT(settings.debug_clock), "debug_clock",
      "for tests: the command debugtime N advances time by N seconds", NO_YES},
     {0, "ssl_chain_cert", "FILE", &option_text, AT(settings.tls.chain_file), "ssl_chain_cert",
@@ -212,6 +228,5 @@ const struct option_row option_extended[] = {
     {0, "ext_*", NULL, &option_unsupported, .help = "extstore"},
     {0, "proxy_*", NULL, &option_unsupported, .help = "proxy"},
     {0, "drop_privileges", NULL, &option_unsupported, .help = "system call filter of its own"},
-    {0, "sock_cookie_id", NULL, &option_unsupported, .help = "socket marks"},
     {0},
 };

@@ -1,6 +1,9 @@
 #include "config/values.h"
 
+#include <ctype.h>
 #include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
 
@@ -52,12 +55,21 @@ static void show_number(const struct option_row *row, const void *field, struct 
     buffer_printf(text, "%u", *(const unsigned *)field);
 }
 
+/* listen() takes -1 for as many as the system allows. */
+static bool parse_backlog(const struct option_use *use)
+{
+    if (strcmp(use->value, "-1") != 0)
+        return parse_number(use);
+    *(unsigned *)use->field = INT_MAX;
+    return true;
+}
+
 static bool parse_octal(const struct option_use *use)
 {
     unsigned long mode = strtoul(use->value, NULL, 8);
-    if (use->value[strspn(use->value, "01234567")] || mode > 0777)
+    if (use->value[strspn(use->value, "01234567")] || mode > 07777)
         return FAIL(use->error, "give permissions in octal, such as 770");
-    *(unsigned *)use->field = (unsigned)mode;
+    *(unsigned *)use->field = (unsigned)mode & 0777; /* the rest means nothing for a socket */
     return true;
 }
 
@@ -122,10 +134,32 @@ static bool parse_key_format(const struct option_use *use)
     return true;
 }
 
+/* Also takes what templates and Kubernetes write: 3276.8, 1.5g, 512Mi. A fraction of the plain unit
+ * is dropped, as memcached drops it. "4.096" is refused, as it may well mean 4096. */
+static bool read_size(const char *text, uint64_t unit, uint64_t *bytes)
+{
+    static const char digits[] = "0123456789";
+    size_t whole = strspn(text, digits);
+    const char *point = text + whole;
+    size_t decimals = *point == '.' ? strspn(point + 1, digits) : 0;
+    const char *suffix = point + (decimals ? decimals + 1 : 0);
+    uint64_t count;
+    if (!number_parse(text, whole, &count) || (whole <= 3 && decimals == 3 && !*suffix) ||
+        isdigit((unsigned char)*suffix) || strlen(suffix) > 3)
+        return false;
+    char one[8];
+    bool binary = *suffix && suffix[1] == 'i';
+    snprintf(one, sizeof one, "1%.1s%s", suffix, suffix + (*suffix != '\0') + binary);
+    if (!number_parse_size(one, unit, &unit) || __builtin_mul_overflow(count, unit, bytes))
+        return false;
+    uint64_t part = decimals && *suffix ? (uint64_t)(strtod(point, NULL) * (double)unit) : 0;
+    return !__builtin_add_overflow(*bytes, part, bytes);
+}
+
 static bool parse_memory(const struct option_use *use)
 {
     uint64_t bytes;
-    if (!number_parse_size(use->value, 1 << 20, &bytes))
+    if (!read_size(use->value, 1 << 20, &bytes))
         return FAIL(use->error, "give a whole number of megabytes, or a size such as 4g");
     if (bytes < CACHE_LIMIT_MIN)
         return FAIL(use->error, "the memory limit must be at least 2 MB");
@@ -144,20 +178,30 @@ static void show_memory(const struct option_row *row, const void *field, struct 
 static bool parse_item_size(const struct option_use *use)
 {
     uint64_t bytes;
-    if (!number_parse_size(use->value, 1, &bytes) || bytes < 1024 || bytes > CACHE_VALUE_MAX)
+    if (!read_size(use->value, 1, &bytes) || bytes < 1024 || bytes > CACHE_VALUE_MAX)
         return FAIL(use->error, "give a size from 1k to 1024m");
     *(uint32_t *)use->field = (uint32_t)bytes;
     return true;
 }
 
-static bool parse_factor(const struct option_use *use)
+static bool read_factor(const struct option_use *use, double *factor)
 {
     char *end;
-    double factor = strtod(use->value, &end);
-    if (*end || !(factor > 1 && factor <= 1000))
-        return FAIL(use->error, "give a factor above 1 and up to 1000, such as 1.25");
-    *(double *)use->field = factor;
-    return true;
+    *factor = strtod(use->value, &end);
+    return (!*end && *factor > 1 && *factor <= 1000) ||
+           FAIL(use->error, "give a factor above 1 and up to 1000, such as 1.25");
+}
+
+static bool parse_factor(const struct option_use *use)
+{
+    use->options->factor_given = true;
+    return read_factor(use, use->field);
+}
+
+static bool parse_default_factor(const struct option_use *use)
+{
+    double unused;
+    return read_factor(use, use->options->factor_given ? &unused : use->field);
 }
 
 static void show_factor(const struct option_row *row, const void *field, struct buffer *text)
@@ -229,6 +273,8 @@ const struct option_type option_key_format = {parse_key_format, show_switch};
 const struct option_type option_memory = {parse_memory, show_memory};
 const struct option_type option_item_size = {parse_item_size, show_number};
 const struct option_type option_factor = {parse_factor, show_factor};
+const struct option_type option_default_factor = {parse_default_factor, NULL};
+const struct option_type option_backlog = {parse_backlog, show_number};
 const struct option_type option_hash_power = {parse_hash_power, show_number};
 const struct option_type option_policy = {parse_policy, show_policy};
 const struct option_type option_tuning = {parse_tuning, NULL};

@@ -12,6 +12,7 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "base/path.h"
 #include "command/admin.h"
 #include "command/credentials.h"
 #include "daemon/background.h"
@@ -43,7 +44,7 @@ struct daemon {
     struct listeners *listeners;
     struct http *http;
     struct event_base *events;
-    struct event *stop;
+    struct event *signalled;
     int signals, parent, log; /* descriptors, or -1 */
 };
 
@@ -76,6 +77,9 @@ static bool load_and_resolve(struct daemon *daemon, struct buffer *error)
 static void warn_of_options(const struct daemon *daemon)
 {
     struct options *options = daemon->options;
+    const struct buffer *warnings = &options->warnings;
+    for (size_t at = 0; at < warnings->length; at += strlen(warnings->bytes + at) + 1)
+        log_line(LOG_ALWAYS, "warning: %s", warnings->bytes + at);
     if (options->ignored.length)
         log_line(LOG_ALWAYS, "warning: ignoring what only tunes memcached's internals: %s",
                  failure_text(&options->ignored));
@@ -85,6 +89,21 @@ static void warn_of_options(const struct daemon *daemon)
     listeners_warn_if_open(daemon->listeners);
     if (daemon->http)
         http_warn_if_open(daemon->http);
+}
+
+/* Finds, without binding a port or making a file, what would go wrong with either. */
+static bool check_places(struct daemon *daemon, struct buffer *error)
+{
+    const struct options *options = daemon->options;
+    if (!listeners_check(daemon->listeners, error) ||
+        (daemon->http && !http_check(daemon->http, error)))
+        return false;
+    if (options->daemon && options->log_file && !path_has_folder(options->log_file))
+        return FAIL(error, "logfile %s: %s", options->log_file, strerror(errno));
+    if (options->pid_file && !path_has_folder(options->pid_file))
+        log_line(LOG_ALWAYS, "warning: -P %s: the pid file could not be written now: %s",
+                 options->pid_file, strerror(errno));
+    return true;
 }
 
 static bool go_to_background(struct daemon *daemon, struct buffer *error)
@@ -99,10 +118,30 @@ static bool go_to_background(struct daemon *daemon, struct buffer *error)
     return daemon->parent >= 0 && pid_file_make_absolute(daemon->options, error);
 }
 
-static void on_stop(evutil_socket_t socket, short what, void *events)
+static void reload_secrets(struct daemon *daemon)
 {
-    (void)socket, (void)what;
-    event_base_loopbreak(events);
+    struct buffer error = {0};
+    if (daemon->credentials && !credentials_reload(daemon->credentials, &error))
+        log_line(LOG_ALWAYS, "SIGHUP: keeping the old users: %s", failure_text(&error));
+    else if (daemon->credentials)
+        log_line(LOG_VERBOSE, "SIGHUP: the users were read again");
+    buffer_free(&error);
+    if (daemon->tls && !tls_refresh(daemon->tls, &error))
+        log_line(LOG_ALWAYS, "SIGHUP: keeping the old certificates: %s", failure_text(&error));
+    buffer_free(&error);
+}
+
+static void on_signal(evutil_socket_t signals, short what, void *context)
+{
+    (void)what;
+    struct daemon *daemon = context;
+    struct signalfd_siginfo signal;
+    if (read(signals, &signal, sizeof signal) != sizeof signal)
+        return;
+    if (signal.ssi_signo == SIGHUP)
+        reload_secrets(daemon);
+    else
+        event_base_loopbreak(daemon->events);
 }
 
 static void log_libevent(int severity, const char *message)
@@ -113,23 +152,24 @@ static void log_libevent(int severity, const char *message)
 /* Call this before any thread starts, so that all inherit the signal mask. */
 static bool open_loop(struct daemon *daemon, struct buffer *error)
 {
-    sigset_t stops;
-    sigemptyset(&stops);
-    sigaddset(&stops, SIGTERM);
-    sigaddset(&stops, SIGINT);
-    sigaddset(&stops, SIGUSR1); /* memcached's graceful stop */
-    sigprocmask(SIG_BLOCK, &stops, NULL);
-    signal(SIGHUP, SIG_IGN);
+    sigset_t handled;
+    sigemptyset(&handled);
+    sigaddset(&handled, SIGTERM);
+    sigaddset(&handled, SIGINT);
+    sigaddset(&handled, SIGUSR1); /* memcached's graceful stop */
+    sigaddset(&handled, SIGHUP);
+    sigprocmask(SIG_BLOCK, &handled, NULL);
     signal(SIGXFSZ, SIG_IGN); /* a log that has reached ulimit -f */
     signal(SIGTTOU, SIG_IGN);
 
     event_set_log_callback(log_libevent);
-    daemon->signals = signalfd(-1, &stops, SFD_NONBLOCK | SFD_CLOEXEC);
+    daemon->signals = signalfd(-1, &handled, SFD_NONBLOCK | SFD_CLOEXEC);
     if (daemon->signals >= 0)
         daemon->events = event_base_new();
     if (daemon->events)
-        daemon->stop = event_new(daemon->events, daemon->signals, EV_READ, on_stop, daemon->events);
-    return (daemon->stop && !event_add(daemon->stop, NULL)) ||
+        daemon->signalled =
+            event_new(daemon->events, daemon->signals, EV_READ | EV_PERSIST, on_signal, daemon);
+    return (daemon->signalled && !event_add(daemon->signalled, NULL)) ||
            FAIL(error, "cannot make the event loop: %s", strerror(errno));
 }
 
@@ -257,6 +297,7 @@ static bool serve(struct daemon *daemon, struct buffer *error)
 {
     const struct options *options = daemon->options;
     warn_of_options(daemon);
+    listeners_note_if_local(daemon->listeners);
     if (options->announce || options->verbosity) {
         listeners_announce(daemon->listeners);
         if (daemon->http)
@@ -291,8 +332,8 @@ static void finish(struct daemon *daemon)
         tls_destroy(daemon->tls);
     if (daemon->credentials)
         credentials_destroy(daemon->credentials);
-    if (daemon->stop)
-        event_free(daemon->stop);
+    if (daemon->signalled)
+        event_free(daemon->signalled);
     if (daemon->events)
         event_base_free(daemon->events);
     if (daemon->options->pid_file)
@@ -306,7 +347,7 @@ bool daemon_run(struct options *options, struct buffer *error)
     sizing_choose_threads(&options->settings, placement_available_cores(), &daemon.cgroup);
     bool done;
     if (options->action == OPTIONS_CHECK) {
-        done = load_and_resolve(&daemon, error);
+        done = load_and_resolve(&daemon, error) && check_places(&daemon, error);
         if (done)
             warn_of_options(&daemon);
     } else {

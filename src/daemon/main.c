@@ -9,6 +9,7 @@
 #include "config/describe.h"
 #include "daemon/background.h"
 #include "daemon/daemon.h"
+#include "protocol/request.h"
 
 #ifdef HAVE_JEMALLOC
 #include <jemalloc/jemalloc.h>
@@ -39,7 +40,10 @@ static bool act(struct options *options, struct buffer *error)
         describe_help(&text);
         break;
     case OPTIONS_VERSION:
-        buffer_append_text(&text, PACKAGE_STRING "\n");
+        /* Scripts read the second word to learn which flags they may pass. */
+        buffer_append_text(&text, options->as_memcached ? "memcached " PROTOCOL_LEVEL
+                                                          " (" PACKAGE_STRING ")\n"
+                                                        : PACKAGE_STRING "\n");
         break;
     case OPTIONS_LIBRARIES:
         buffer_append_text(&text, libraries);

@@ -5,6 +5,7 @@
 #include <grp.h>
 #include <pthread.h>
 #include <pwd.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -13,6 +14,7 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "base/number.h"
 #include "base/region.h"
 #include "base/small_file.h"
 #include "net/http.h"
@@ -43,15 +45,22 @@ static rlim_t raise_limit(int resource, rlim_t wanted)
                                                                              : old.rlim_max;
 }
 
-void process_raise_limits(const struct options *options)
+void process_raise_limits(struct options *options)
 {
     rlim_t connections = options->settings.max_connections;
-    rlim_t limit = raise_limit(RLIMIT_NOFILE, connections + process_reserved_descriptors(options));
-    if (limit < connections)
+    rlim_t reserved = process_reserved_descriptors(options);
+    rlim_t limit = raise_limit(RLIMIT_NOFILE, connections + reserved);
+    /* Clients must leave descriptors for metrics, certificates and files. The reserve is generous,
+     * though, and must not take most of a very low limit. */
+    rlim_t room = limit - MIN_OF(reserved, limit / 2);
+    if (room < connections) {
         log_line(LOG_ALWAYS,
-                 "warning: -c %ju: the process may open only %ju files, so further clients will "
-                 "wait; raise ulimit -n",
-                 (uintmax_t)connections, (uintmax_t)limit);
+                 "warning: -c %ju: the process may open only %ju files, so clients beyond %ju will "
+                 "be refused; raise ulimit -n to %ju",
+                 (uintmax_t)connections, (uintmax_t)limit, (uintmax_t)room,
+                 (uintmax_t)(connections + reserved));
+        options->settings.max_connections = (unsigned)room;
+    }
     if (options->core_dumps && !raise_limit(RLIMIT_CORE, RLIM_INFINITY))
         log_line(LOG_ALWAYS, "warning: -r: core files are forbidden; raise ulimit -c");
     if (options->lock_memory)
@@ -99,10 +108,19 @@ bool process_find_user(const struct options *options, struct identity *identity,
         return options->action == OPTIONS_CHECK ||
                FAIL(error, "as root it needs a user to become; add -u USER, such as -u nobody");
     const struct passwd *entry = getpwnam(options->user);
-    if (!entry)
-        return FAIL(error, "-u %s: no such user", options->user);
-    identity->user = entry->pw_uid;
-    identity->group = entry->pw_gid;
+    uint64_t number;
+    if (!entry) {
+        if (!number_parse(options->user, strlen(options->user), &number) || number >= (uid_t)-1)
+            return FAIL(error, "-u %s: no such user", options->user);
+        /* Containers often run as a number that has no name. Its group is then the same number. */
+        identity->user = identity->group = (uid_t)number;
+        entry = getpwuid(identity->user);
+    }
+    if (entry) {
+        identity->user = entry->pw_uid;
+        identity->group = entry->pw_gid;
+        snprintf(identity->name, sizeof identity->name, "%s", entry->pw_name);
+    }
     return true;
 }
 
@@ -111,9 +129,10 @@ bool process_become(const struct options *options, const struct identity *identi
 {
     if (!identity->changes || !identity->user)
         return true;
+    int failure =
+        *identity->name ? initgroups(identity->name, identity->group) : setgroups(0, NULL);
     /* A user namespace may forbid any change of groups; then there are none of root's to lose. */
-    if ((initgroups(options->user, identity->group) && errno != EPERM) || setgid(identity->group) ||
-        setuid(identity->user))
+    if ((failure && errno != EPERM) || setgid(identity->group) || setuid(identity->user))
         return FAIL(error, "-u %s: cannot become this user: %s", options->user, strerror(errno));
     return true;
 }

@@ -90,11 +90,32 @@ int address_listen(const struct address *address, unsigned backlog)
     return -1;
 }
 
+bool address_is_ours(const struct address *address)
+{
+    struct address any_port = *address;
+    if (address->any.sa_family == AF_INET)
+        any_port.v4.sin_port = 0;
+    else
+        any_port.v6.sin6_port = 0;
+    int probe = socket(address->any.sa_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return false;
+    bool bound = !bind(probe, &any_port.any, any_port.length);
+    int cause = errno;
+    close(probe);
+    errno = cause;
+    return bound;
+}
+
 bool address_explain(const struct address *address, const char *flag, struct buffer *error)
 {
     int cause = errno;
     char text[ADDRESS_TEXT_MAX];
+    const char *hint = cause == EADDRINUSE ? "stop what uses it, or " : "";
+    if (cause == EADDRNOTAVAIL || cause == EAFNOSUPPORT)
+        hint = address->any.sa_family == AF_INET6
+                   ? "IPv6 is off or no interface has this address, so "
+                   : "no interface has this address, so ";
     return FAIL(error, "cannot listen on %s: %s; %schoose another with %s",
-                address_text(address, text), strerror(cause),
-                cause == EADDRINUSE ? "stop what uses it, or " : "", flag);
+                address_text(address, text), strerror(cause), hint, flag);
 }

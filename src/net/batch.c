@@ -198,7 +198,7 @@ static bool accept_input(struct worker *worker, struct batch_entry *entry)
             return connection->next == JOB_POLL;
         if (connection->tls && !connection->tls->established)
             worker_count(worker, STAT_SSL_HANDSHAKE_ERRORS, 1);
-        connection_close(connection, result ? strerror((int)-result) : NULL);
+        connection_close_on_error(connection, (int)-result);
         entry->connection = NULL;
         return false;
     }

@@ -11,8 +11,10 @@
 #include "net/socket_report.h"
 #include "net/upload.h"
 
-struct connection *connection_create(const struct workers *workers, int socket, bool use_tls)
+struct connection *connection_create(const struct workers *workers, int socket,
+                                     struct service service)
 {
+    bool use_tls = service.tls != TLS_NONE;
     assert(workers->tls || !use_tls);
     struct connection *connection = calloc(1, sizeof *connection);
     if (!connection)
@@ -22,7 +24,10 @@ struct connection *connection_create(const struct workers *workers, int socket, 
     connection->opened_at = clock_elapsed(workers->clock);
     atomic_init(&connection->active_at, connection->opened_at);
     connection->client = client_create(workers->settings, workers->executor.credentials, socket);
-    if (connection->client && (!use_tls || (connection->tls = tls_connection_create(workers->tls))))
+    if (connection->client && service.has_protocol)
+        client_set_protocol(connection->client, service.protocol);
+    if (connection->client &&
+        (!use_tls || (connection->tls = tls_connection_create(workers->tls, service.tls))))
         return connection;
     if (connection->client)
         client_destroy(connection->client);
@@ -209,6 +214,13 @@ void connection_drop_unsent(struct connection *connection)
     free(connection->unsent);
     connection->unsent = NULL;
     connection_count_unsent(connection, 0);
+}
+
+void connection_close_on_error(struct connection *connection, int error)
+{
+    /* Health probes and exiting clients close with a reset, which is no more news than a close. */
+    bool client_left = !error || error == ECONNRESET || error == EPIPE;
+    connection_close(connection, client_left ? NULL : strerror(error));
 }
 
 void connection_close(struct connection *connection, const char *reason)

@@ -142,6 +142,15 @@ struct http *http_create(const struct endpoint *endpoint, struct buffer *error)
     return NULL;
 }
 
+bool http_check(const struct http *http, struct buffer *error)
+{
+    for (size_t at = 0; at < http->count; at++) {
+        if (address_is_ours(&http->addresses[at]))
+            return true;
+    }
+    return address_explain(&http->addresses[http->count - 1], "--metrics", error);
+}
+
 static bool adopt_socket(struct http *http, struct event_base *events, size_t at, int socket)
 {
     struct evconnlistener *listener = evconnlistener_new(

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <event2/event.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -9,6 +10,7 @@
 
 #include "base/failure.h"
 #include "base/log.h"
+#include "base/path.h"
 #include "net/address.h"
 #include "net/socket_report.h"
 
@@ -20,9 +22,9 @@ enum {
 struct listener {
     struct listeners *all;
     struct address address;
-    int socket;     /* -1: not bound */
-    unsigned group; /* the same for all addresses of one name, of which one must be bound */
-    bool use_tls;
+    int socket;             /* -1: not bound */
+    unsigned group;         /* the same for all addresses of one name, of which one must be bound */
+    struct service service; /* its TLS is TLS_NONE without -Z */
     struct event *readable;
     _Atomic int64_t accepted_at;
 };
@@ -34,25 +36,32 @@ struct listeners {
     size_t count;
     char *socket_file; /* its absolute path, once this process has made it */
     struct event *retry;
+    int spare; /* a descriptor to give up when there is none for refusing a client, or -1 */
     int64_t warned_at, paused_at;
     _Atomic bool out_of_descriptors; /* from a failed accept until one that works */
     _Atomic uint64_t pauses, paused_micros;
 };
 
+static bool is_same_service(struct service one, struct service other)
+{
+    return one.tls == other.tls && one.has_protocol == other.has_protocol &&
+           one.protocol == other.protocol;
+}
+
 static bool add_address(struct listeners *listeners, const struct address *address, unsigned group,
-                        bool use_tls, struct buffer *error)
+                        struct service service, struct buffer *error)
 {
     for (size_t at = 0; at < listeners->count; at++) {
         const struct address *known = &listeners->each[at].address;
         if (known->length == address->length && address_port(address) &&
             !memcmp(&known->any, &address->any, address->length))
-            return listeners->each[at].use_tls == use_tls ||
-                   FAIL(error, "-l: one address cannot be both with and without TLS");
+            return is_same_service(listeners->each[at].service, service) ||
+                   FAIL(error, "-l: one address is given twice, with different prefixes");
     }
     if (listeners->count == ADDRESSES_MAX)
         return FAIL(error, "-l: these names have over %d addresses; give fewer", ADDRESSES_MAX);
     listeners->each[listeners->count++] = (struct listener){
-        .all = listeners, .address = *address, .socket = -1, .group = group, .use_tls = use_tls};
+        .all = listeners, .address = *address, .socket = -1, .group = group, .service = service};
     return true;
 }
 
@@ -63,9 +72,11 @@ static bool add_endpoint(struct listeners *listeners, const struct endpoint *end
     struct address found[ADDRESSES_MAX];
     size_t count = address_resolve(endpoint->host, endpoint->port ? endpoint->port : options->port,
                                    found, error);
-    bool use_tls = options->settings.tls.enabled && !endpoint->plain;
+    struct service service = endpoint->service;
+    if (!options->settings.tls.enabled)
+        service.tls = TLS_NONE;
     for (size_t at = 0; at < count; at++) {
-        if (!add_address(listeners, &found[at], group, use_tls, error))
+        if (!add_address(listeners, &found[at], group, service, error))
             return false;
     }
     return count || FAIL(error, "; check -l");
@@ -81,8 +92,10 @@ static bool add_all(struct listeners *listeners, struct buffer *error)
             return FAIL(error, "-s %s: give a path of at most %zu bytes", options->socket_path,
                         most);
         memcpy(address.local.sun_path, options->socket_path, length);
-        return add_address(listeners, &address, 0, false, error);
+        return add_address(listeners, &address, 0, (struct service){.tls = TLS_NONE}, error);
     }
+    if (!options->listen_count && options->as_memcached)
+        return add_endpoint(listeners, &(struct endpoint){.host = "*"}, 0, error);
     if (!options->listen_count)
         return add_endpoint(listeners, &(struct endpoint){.host = "127.0.0.1"}, 0, error) &&
                add_endpoint(listeners, &(struct endpoint){.host = "::1"}, 0, error);
@@ -101,6 +114,7 @@ struct listeners *listeners_create(const struct options *options, struct buffer 
         return NULL;
     }
     listeners->options = options;
+    listeners->spare = -1;
     if (add_all(listeners, error))
         return listeners;
     free(listeners);
@@ -112,7 +126,9 @@ void listeners_warn_if_open(const struct listeners *listeners)
     const struct settings *settings = &listeners->options->settings;
     for (size_t at = 0; at < listeners->count && !settings->auth_file; at++) {
         const struct listener *listener = &listeners->each[at];
-        bool needs_certificate = listener->use_tls && settings->tls.verify_mode >= 2;
+        bool needs_certificate =
+            listener->service.tls == TLS_MUTUAL ||
+            (listener->service.tls == TLS_AS_CONFIGURED && settings->tls.verify_mode >= 2);
         if (address_is_loopback(&listener->address) || needs_certificate)
             continue;
         char text[ADDRESS_TEXT_MAX];
@@ -152,16 +168,26 @@ static bool bind_file(struct listeners *listeners, struct buffer *error)
     return true;
 }
 
-bool listeners_bind(struct listeners *listeners, struct buffer *error)
+static void mark_socket(int socket, unsigned mark)
 {
-    if (listeners->options->socket_path)
-        return bind_file(listeners, error);
+    /* Accepted sockets inherit it. */
+    if (mark && setsockopt(socket, SOL_SOCKET, SO_MARK, &mark, sizeof mark))
+        log_line(LOG_ALWAYS, "warning: sock_cookie_id=%u: cannot mark the socket: %s", mark,
+                 strerror(errno));
+}
+
+static bool bind_ports(struct listeners *listeners, bool only_try, struct buffer *error)
+{
+    const struct options *options = listeners->options;
     bool group_bound = false;
     for (size_t at = 0; at < listeners->count; at++) {
         struct listener *listener = &listeners->each[at];
         bool ends_group = at + 1 == listeners->count || listener[1].group != listener->group;
-        listener->socket = address_listen(&listener->address, listeners->options->backlog);
+        if (!only_try)
+            listener->socket = address_listen(&listener->address, options->backlog);
         if (listener->socket >= 0)
+            mark_socket(listener->socket, options->socket_mark);
+        if (only_try ? address_is_ours(&listener->address) : listener->socket >= 0)
             group_bound = true;
         else if (errno != EADDRNOTAVAIL && errno != EAFNOSUPPORT)
             return address_explain(&listener->address, "-p or -l", error);
@@ -170,6 +196,23 @@ bool listeners_bind(struct listeners *listeners, struct buffer *error)
         group_bound &= !ends_group;
     }
     return true;
+}
+
+bool listeners_bind(struct listeners *listeners, struct buffer *error)
+{
+    return listeners->options->socket_path ? bind_file(listeners, error)
+                                           : bind_ports(listeners, false, error);
+}
+
+bool listeners_check(struct listeners *listeners, struct buffer *error)
+{
+    const char *path = listeners->options->socket_path;
+    if (!path)
+        return bind_ports(listeners, true, error);
+    struct stat status;
+    if (!lstat(path, &status) && !S_ISSOCK(status.st_mode))
+        return FAIL(error, "-s %s: this exists, and is no socket; choose another path", path);
+    return path_has_folder(path) || address_explain(&listeners->each[0].address, "-s", error);
 }
 
 static void set_accepting(struct listeners *listeners, bool on)
@@ -184,19 +227,50 @@ static void set_accepting(struct listeners *listeners, bool on)
         event_add(listeners->retry, &(struct timeval){.tv_usec = LISTENERS_RETRY_MILLIS * 1000});
 }
 
+static bool may_warn(struct listeners *listeners)
+{
+    int64_t now = clock_precise();
+    if (listeners->warned_at && now - listeners->warned_at <= WARNING_SECONDS * NANOS_PER_SECOND)
+        return false;
+    listeners->warned_at = now;
+    return true;
+}
+
 /* A client that cannot be accepted keeps its socket readable, so stop looking for a while. */
 static void pause_accepting(struct listeners *listeners, int cause)
 {
-    int64_t now = listeners->paused_at = clock_precise();
+    listeners->paused_at = clock_precise();
     if (!load_relaxed(&listeners->out_of_descriptors))
         add_relaxed(&listeners->pauses, 1);
     store_relaxed(&listeners->out_of_descriptors, true);
-    if (!listeners->warned_at || now - listeners->warned_at > WARNING_SECONDS * NANOS_PER_SECOND) {
-        listeners->warned_at = now;
+    if (may_warn(listeners))
         log_line(LOG_ALWAYS, "cannot accept connections: %s; they wait until others close",
                  strerror(cause));
-    }
     set_accepting(listeners, false);
+}
+
+static void keep_spare(struct listeners *listeners)
+{
+    if (listeners->spare < 0)
+        listeners->spare = open("/dev/null", O_RDONLY | O_CLOEXEC);
+}
+
+/* With no descriptor left, a client would hang in the backlog. The spare one is enough to accept it
+ * and say no. Returns false, with accept()'s errno, if no client was accepted. */
+static bool refuse_with_spare(struct listeners *listeners, int socket)
+{
+    int shortage = errno;
+    close(listeners->spare);
+    listeners->spare = -1;
+    int client = accept4(socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC), cause = errno;
+    if (client >= 0) {
+        workers_refuse(listeners->workers, client);
+        if (may_warn(listeners))
+            log_line(LOG_ALWAYS, "refusing connections: %s; raise ulimit -n", strerror(shortage));
+    }
+    keep_spare(listeners);
+    errno = cause;
+    return client >= 0;
 }
 
 static void on_readable(evutil_socket_t socket, short what, void *context)
@@ -204,8 +278,12 @@ static void on_readable(evutil_socket_t socket, short what, void *context)
     (void)what;
     struct listener *listener = context;
     struct listeners *listeners = listener->all;
+    keep_spare(listeners);
     for (unsigned accepted = 0; accepted < ACCEPTS_AT_ONCE; accepted++) {
         int client = accept4(socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+        if (client < 0 && (errno == EMFILE || errno == ENFILE) && listeners->spare >= 0 &&
+            refuse_with_spare(listeners, socket))
+            continue;
         if (client < 0 && errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
             pause_accepting(listeners, errno);
             return;
@@ -214,7 +292,7 @@ static void on_readable(evutil_socket_t socket, short what, void *context)
         if (client < 0)
             return;
         store_relaxed(&listener->accepted_at, clock_precise());
-        workers_adopt(listeners->workers, client, listener->use_tls);
+        workers_adopt(listeners->workers, client, listener->service);
     }
 }
 
@@ -235,6 +313,7 @@ bool listeners_start(struct listeners *listeners, struct event_base *events,
                      struct workers *workers, struct buffer *error)
 {
     listeners->workers = workers;
+    keep_spare(listeners);
     listeners->retry = evtimer_new(events, on_retry, listeners);
     bool started = listeners->retry;
     for (size_t at = 0; started && at < listeners->count; at++) {
@@ -260,6 +339,8 @@ void listeners_destroy(struct listeners *listeners)
         if (listeners->each[at].socket >= 0)
             close(listeners->each[at].socket);
     }
+    if (listeners->spare >= 0)
+        close(listeners->spare);
     if (listeners->retry)
         event_free(listeners->retry);
     free(listeners->socket_file);
@@ -273,8 +354,27 @@ void listeners_announce(const struct listeners *listeners)
         char text[ADDRESS_TEXT_MAX];
         if (listener->socket >= 0)
             printf("nbqcached: listening on %s%s\n", address_text(&listener->address, text),
-                   listener->use_tls ? " (TLS)" : "");
+                   listener->service.tls != TLS_NONE ? " (TLS)" : "");
     }
+}
+
+void listeners_note_if_local(const struct listeners *listeners)
+{
+    const struct options *options = listeners->options;
+    if (options->listen_count || options->socket_path || options->as_memcached)
+        return;
+    struct buffer places = {0};
+    for (size_t at = 0; at < listeners->count; at++) {
+        char text[ADDRESS_TEXT_MAX];
+        if (listeners->each[at].socket >= 0)
+            buffer_printf(&places, "%s%s", places.length ? " and " : "",
+                          address_text(&listeners->each[at].address, text));
+    }
+    log_line(LOG_ALWAYS,
+             "only loopback is served, at %s; other machines and containers need -l, such as "
+             "-l 0.0.0.0",
+             failure_text(&places));
+    buffer_free(&places);
 }
 
 static void collect_stats(void *context, struct sample *sample)

@@ -186,7 +186,7 @@ bool send_end(struct connection *connection, struct response *response,
         error = ENOMEM;
     }
     response_discard(response, worker->session);
-    connection_close(connection, strerror(error));
+    connection_close_on_error(connection, error);
     return false;
 }
 
@@ -195,7 +195,7 @@ void send_unsent(struct connection *connection)
     assert(connection->unsent);
     int error = send_directly(connection, connection->unsent);
     if (error && error != EAGAIN) {
-        connection_close(connection, strerror(error));
+        connection_close_on_error(connection, error);
     } else if (has_output(connection, connection->unsent)) {
         wait_for_room(connection);
     } else {

@@ -1,18 +1,16 @@
 #include "net/tls.h"
 
-#include <limits.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <pthread.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/clock.h"
+#include "base/path.h"
 
 struct tls {
     const struct tls_settings *settings;
-    /* The paths are absolute, because -d changes the directory. Symbolic links are not resolved,
-     * because renewing a certificate often points them at a new file. */
+    /* The paths are absolute, because -d changes the directory. */
     struct buffer chain_file, key_file, ca_file;
     pthread_mutex_t lock;
     SSL_CTX *context; /* guarded by the lock; each SSL keeps the one it was made from alive */
@@ -124,16 +122,6 @@ bool tls_refresh(struct tls *tls, struct buffer *error)
     return loaded;
 }
 
-static bool make_absolute(struct buffer *absolute, const char *path)
-{
-    char directory[PATH_MAX];
-    if (path && path[0] != '/' && getcwd(directory, sizeof directory))
-        buffer_printf(absolute, "%s/%s", directory, path);
-    else if (path)
-        buffer_printf(absolute, "%s", path);
-    return !absolute->failed;
-}
-
 struct tls *tls_create(const struct tls_settings *settings, struct buffer *error)
 {
     if (!settings->chain_file) {
@@ -148,9 +136,9 @@ struct tls *tls_create(const struct tls_settings *settings, struct buffer *error
     struct tls *tls = malloc(sizeof *tls);
     if (tls)
         *tls = (struct tls){.settings = settings, .lock = PTHREAD_MUTEX_INITIALIZER};
-    if (!tls || !make_absolute(&tls->chain_file, settings->chain_file) ||
-        !make_absolute(&tls->key_file, settings->key_file) ||
-        !make_absolute(&tls->ca_file, settings->ca_file))
+    if (!tls || !path_make_absolute(&tls->chain_file, settings->chain_file) ||
+        !path_make_absolute(&tls->key_file, settings->key_file) ||
+        !path_make_absolute(&tls->ca_file, settings->ca_file))
         buffer_append_text(error, "cannot set up TLS: out of memory");
     else if (tls_refresh(tls, error))
         return tls;
@@ -158,11 +146,20 @@ struct tls *tls_create(const struct tls_settings *settings, struct buffer *error
     return NULL;
 }
 
-SSL *tls_new_ssl(struct tls *tls)
+SSL *tls_new_ssl(struct tls *tls, enum tls_choice choice)
 {
     pthread_mutex_lock(&tls->lock);
     SSL *ssl = SSL_new(tls->context);
     pthread_mutex_unlock(&tls->lock);
+    if (!ssl || choice == TLS_AS_CONFIGURED)
+        return ssl;
+    SSL_set_verify(ssl,
+                   choice == TLS_MUTUAL ? SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT
+                                        : SSL_VERIFY_NONE,
+                   NULL);
+    /* A resumed session shows no certificate. With one context for all addresses, a client could
+     * get a session where none is asked for, and resume it where one is required. */
+    SSL_set_session_id_context(ssl, &(unsigned char){choice}, 1);
     return ssl;
 }
 

@@ -47,10 +47,10 @@ static BIO_METHOD *bio_method(void)
     return method;
 }
 
-struct tls_connection *tls_connection_create(struct tls *config)
+struct tls_connection *tls_connection_create(struct tls *config, enum tls_choice choice)
 {
     struct tls_connection *tls = calloc(1, sizeof *tls);
-    SSL *ssl = tls_new_ssl(config);
+    SSL *ssl = tls_new_ssl(config, choice);
     const BIO_METHOD *method = bio_method();
     BIO *bio = tls && ssl && method ? BIO_new(method) : NULL;
     if (!bio) {

@@ -270,7 +270,7 @@ enum upload_result upload_receive(struct connection *connection, char *read_buff
         if (length == -EAGAIN)
             return UPLOAD_OK;
         if (length <= 0) {
-            connection_close(connection, length ? strerror((int)-length) : NULL);
+            connection_close_on_error(connection, (int)-length);
             return UPLOAD_CLOSED;
         }
         connection_note_progress(connection);

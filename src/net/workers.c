@@ -75,14 +75,19 @@ static void refuse(struct workers *workers, int socket, const char *line)
     close(socket);
 }
 
-void workers_adopt(struct workers *workers, int socket, bool use_tls)
+void workers_refuse(struct workers *workers, int socket)
+{
+    refuse(workers, socket, "ERROR Too many open connections\r\n");
+}
+
+void workers_adopt(struct workers *workers, int socket, struct service service)
 {
     if (atomic_load(&workers->connection_count) >= workers->settings->max_connections) {
         log_line(LOG_VERBOSE, "a connection is refused: too many are open; -c sets the limit");
-        refuse(workers, socket, "ERROR Too many open connections\r\n");
+        workers_refuse(workers, socket);
         return;
     }
-    struct connection *connection = connection_create(workers, socket, use_tls);
+    struct connection *connection = connection_create(workers, socket, service);
     if (!connection) {
         log_line(LOG_VERBOSE, "a connection is refused: out of memory");
         refuse(workers, socket, "SERVER_ERROR out of memory accepting the connection\r\n");

@@ -14,7 +14,7 @@ def cpu_seconds(stats):
     return float(stats["rusage_user"]) + float(stats["rusage_system"])
 
 
-def test_running_out_of_descriptors_pauses_accepting_without_a_busy_loop(start):
+def test_running_out_of_descriptors_refuses_clients_without_a_busy_loop(start):
     web_port = free_port()
     server = start("-t", 1, "--metrics", f"127.0.0.1:{web_port}")
     with server.connect() as client, contextlib.ExitStack() as crowd:
@@ -22,7 +22,7 @@ def test_running_out_of_descriptors_pauses_accepting_without_a_busy_loop(start):
         resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (40, 40))
         for _ in range(50):
             crowd.enter_context(server.connect())
-        wait_until(lambda: client.stats()["accepting_conns"] == 0, "descriptors to run out")
+        wait_until(lambda: client.stats()["rejected_connections"], "descriptors to run out")
         with server.connect() as late, socket.create_connection(("127.0.0.1", web_port),
                                                                 PATIENCE) as web:
             web.sendall(b"GET /healthz HTTP/1.0\r\n\r\n")
@@ -30,12 +30,27 @@ def test_running_out_of_descriptors_pauses_accepting_without_a_busy_loop(start):
             time.sleep(0.4)  # the span over which a busy loop would show
             after = client.stats()
             assert cpu_seconds(after) - cpu_seconds(before) < 0.1
-            assert after["listen_disabled_num"] >= 1 and after["time_in_listen_disabled_us"] > 0
+            assert late.line() == b"ERROR Too many open connections\r\n"
             crowd.close()
-            assert late.get(b"key") == b"value"
             assert b" 200 " in web.recv(99)
-        wait_until(lambda: client.stats()["accepting_conns"] == 1, "accepting to resume")
+        wait_until(lambda: client.stats()["curr_connections"] == 1, "the crowd to leave")
+        assert server.stats()["curr_items"] == 1
     assert server.log().count("Too many open files") == 1
+
+
+def test_without_a_descriptor_even_to_refuse_clients_they_wait(start):
+    server = start("-t", 1)
+    with server.connect() as client:
+        client.store(b"key", b"value")
+        limits = resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE)
+        resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (3, limits[1]))
+        with server.connect() as late:
+            wait_until(lambda: client.stats()["time_in_listen_disabled_us"], "a pause")
+            assert client.stats()["accepting_conns"] == 0
+            resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, limits)
+            assert late.get(b"key") == b"value"
+        stats = client.stats()
+        assert (stats["accepting_conns"], stats["listen_disabled_num"]) == (1, 1)
 
 
 def talk_a_lot(server):

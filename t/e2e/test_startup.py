@@ -58,7 +58,7 @@ def announced(*flags):
 @contextlib.contextmanager
 def in_background(folder, *flags):
     port = free_port()
-    started = run("-d", "-p", port, "-P", "daemon.pid", *flags, cwd=folder)
+    started = run("-d", "-l", "127.0.0.1", "-p", port, "-P", "daemon.pid", *flags, cwd=folder)
     assert (started.returncode, started.stderr) == (0, "")
     pid = int((folder / "daemon.pid").read_text())
     try:
@@ -117,7 +117,7 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     values = {"-U": "0", "-B": "auto", "-I": "2m", "-R": "2", "-N": "2", "-o": "modern",
               "idle_timeout": "2", "hashpower": "16", "ssl_chain_cert": "file", "ssl_key": "file",
               "ssl_keyformat": "PEM", "ssl_verify_mode": "2", "ssl_ciphers": "HIGH",
-              "ssl_ca_cert": "file", "ssl_min_version": "2"}
+              "ssl_ca_cert": "file", "ssl_min_version": "2", "sock_cookie_id": "2"}
     words = []
     for letter, name, has_value in flags:
         value = [values.get(letter, "2")] if has_value or letter in values else []
@@ -126,7 +126,7 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
         else:
             words += [letter, *value, name, *value]
     for name in options:
-        if name.startswith(("ext_", "proxy_", "sock_cookie")):
+        if name.startswith(("ext_", "proxy_")):
             assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported", BAD_FLAG)
         else:
             words += ["-o", f"{name}={values[name]}" if name in values else name]

@@ -151,6 +151,7 @@ def test_the_drop_in_follows_memcacheds_configuration(folder):
         connection.connect(str(folder / "memcached.sock"))
         with Client(connection) as client:
             assert client.stats()["pid"] == process.pid
+            assert client.stats("settings")["growth_factor"] == "1.25"
         assert int((folder / "memcached.pid").read_text()) == process.pid
         assert (folder / "memcached.sock").stat().st_uid == (os.geteuid() or NOBODY.pw_uid)
         assert (folder / "memcached.sock").stat().st_mode & 0o777 == 0o770

@@ -6,6 +6,7 @@
 #include "support/suite.h"
 
 #define BYTES(literal) literal, sizeof(literal) - 1
+#define MARK "\xef\xbb\xbf"
 
 struct sample {
     const char *bytes;
@@ -28,7 +29,7 @@ static struct credentials *load(const struct sample *sample)
     return credentials;
 }
 
-static bool matches(const struct credentials *credentials, const char *user, const char *password)
+static bool matches(struct credentials *credentials, const char *user, const char *password)
 {
     return credentials_match(credentials, user, strlen(user), password, strlen(password));
 }
@@ -40,6 +41,9 @@ static const struct sample good[] = {
     {BYTES("\xef\xbb\xbf"
            "ann:s3:cr#t\n\n#eve:x\n \t bob : two words \t\n\n"),
      ""},
+    {BYTES(MARK "ann:s3:cr#t\r\n" MARK "bob:two words\r\n" MARK), ""},
+    {BYTES("ann:s3:cr#t" MARK "#eve:x" MARK "bob:two words"), ""},
+    {BYTES("ann:" MARK "s3:cr#t\n" MARK MARK "bob" MARK ":two words" MARK "\n"), ""},
 };
 
 START_TEST(only_a_users_own_whole_password_matches)

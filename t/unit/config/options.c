@@ -82,6 +82,19 @@ static const struct {
     {"-m 2", "item_size_max 1048576"},
     {"-m 262144", "maxbytes 274877906944"},
     {"-m 4g", "maxbytes 4294967296"},
+    {"-m 3276.8", "maxbytes 3435134976"},
+    {"-m 1.5g", "maxbytes 1610612736"},
+    {"-m 512Mi", "maxbytes 536870912"},
+    {"-I 1.5MiB", "item_size_max 1572864"},
+    {"-b -1", "tcp_backlog 2147483647"},
+    {"-a 1777", "umask 777"},
+    {"--default-factor 1.25", "growth_factor 1.25"},
+    {"-f 1.08 --default-factor 1.25", "growth_factor 1.08"},
+    {"--default-factor 1.25 -f 1.08", "growth_factor 1.08"},
+    {"-o modern=true,ssl_session_cache=1", "ssl_session_cache yes"},
+    {"-l tag[a]:proto[ascii]:b:1,notls:proto_binary_:tag_c_:[::1]:2",
+     "inter proto[ascii]:b:1,notls:proto[binary]:[::1]:2"},
+    {"-l tag_host:1", "inter tag_host:1"},
     {"-I 1024m -m 2048", "item_size_max 1073741824"},
     {"-I 2048", "item_size_max 2048"},
     {"-vvMC", "verbosity 2"},
@@ -113,7 +126,11 @@ static const struct {
     const char *flags, *cause;
 } refused[] = {
     {"-m 0", "-m 0: the memory limit must be at least 2 MB"},
-    {"-m 1.5", "-m 1.5: give a whole number"},
+    {"-m 1.5", "-m 1.5: the memory limit must be at least 2 MB"},
+    {"-m 4.096", "-m 4.096: give a whole number"},
+    {"-m 64.", "give a whole number"},
+    {"-m 1,5g", "give a whole number"},
+    {"-m 64i", "give a whole number"},
     {"-m 67108864000", "megabytes, not bytes"},
     {"-m", "-m: needs a value"},
     {"--port=", "--port : needs a value"},
@@ -135,8 +152,9 @@ static const struct {
     {"-l [::1", "IPv6"},
     {"-l :1", "give a host"},
     {"-l ,", "give an address"},
-    {"-l proto[ascii]:a:1", "no protocol or tag of its own"},
-    {"-l a,notls:tag[b]:c", "no protocol or tag of its own"},
+    {"-l proto[proxy]:a:1", "proto[proxy] is not supported"},
+    {"-l btls:a:1", "add -Z"},
+    {"-Z -o ssl_chain_cert=a -l mtls:a:1", "ssl_ca_cert"},
     {"--metrics 9150", "an address and a port"},
     {"-vq", "-q: no such flag"},
     {"--bogus", "--bogus: no such flag"},
@@ -198,6 +216,16 @@ static const struct {
     {BYTES("\xff\xfe-\0m\0 \0\x33\0\x32\0\r\0\n\0-\0p\0\x37\0")},
     {BYTES("\xfe\xff\0-\0m\0 \0\x33\0\x32\0\n\0-\0p\0\x37")},
     {BYTES("-d\n-h\nlogfile /var/log/a.log\n-m 32\n-p 7\n")},
+    {BYTES("PORT=\"7\"\nUSER=\"memcached\"\nMAXCONN=\"1024\"\nCACHESIZE=\"32\"\nOPTIONS=\"\"\n")},
+    {BYTES("\xef\xbb\xbfPORT=7 # port\r\n; note\r\n export CACHESIZE = '32' \r\nMAXCONN=\r\n")},
+    {BYTES("OPTIONS=\"-m 32 -d\"\nCACHESIZE=64\nPORT=many\nPORT=7")},
+    {BYTES("OPTIONS=\"-m 16 -c 0\"\nOPTIONS=-m 32 -p 7\n")},
+    {BYTES("OPTIONS=\"-m 32 \\\r\n  -v\r\n  -p 7\"\r\n")},
+    {BYTES("PORT=7 MAXCONN=5; CACHESIZE=32;\n")},
+    {BYTES("SIZE=32\nOPTIONS=\"-m $SIZE\"\nOPTIONS=\"${OPTIONS} -p 7\"\n")},
+    {BYTES("PORT=7\nOPTIONS=\"-m 32 -vv >> /var/log/a.log 2>&1\"\n")},
+    {BYTES("PORT=7\nCACHESIZE=64\n-m 32\n")},
+    {BYTES("MEMCACHED_PARAMS=\"-m 32 -p 7\"\nMEMCACHED_USER=\"memcached\"\n")},
 };
 
 START_TEST(a_file_means_the_same_however_it_was_saved)
@@ -207,6 +235,7 @@ START_TEST(a_file_means_the_same_however_it_was_saved)
     assert_setting("maxbytes 33554432");
     assert_setting("tcpport 7");
     ck_assert(!options.daemon);
+    ck_assert_uint_eq(options.warnings.length, 0);
     ck_assert_int_eq(options.action, OPTIONS_SERVE);
 }
 
@@ -223,6 +252,11 @@ static const struct {
     {BYTES("\n-m 6\0004\n"), ":2: a NUL byte"},
     {BYTES("--config other\n"), ":1: --config: one file"},
     {BYTES("\xff\xfe-"), "UTF-16"},
+    {BYTES("OPTIONS=\"-v\n-v\"\nCACHESIZE=\"lots\"\nPORT=7\n"), ":3: CACHESIZE: -m lots: "},
+    {BYTES("\nOPTIONS=\"-q\"\n-m 64\n"), ":2: OPTIONS: -q: no such flag"},
+    {BYTES("PORT=\"7\nUSER=a\n"), ":1: the quote"},
+    {BYTES("OPTIONS=\"-l $(hostname)\"\n"), ":1: $(hostname): only variables that are set above"},
+    {BYTES("OPTIONS=\"-v >>\"\n"), "give a file"},
 };
 
 START_TEST(a_fault_in_a_file_names_its_line)
@@ -248,6 +282,39 @@ START_TEST(flags_override_the_file)
     assert_setting("domain_socket NULL");
 }
 
+START_TEST(an_unknown_variable_is_warned_of)
+{
+    ck_assert(parse_with_file(BYTES("\nCACHSIZE=32\nOPTIONS='2>/a.log'"), ""));
+    ck_assert_ptr_nonnull(strstr(options.warnings.bytes, ":2: ignoring CACHSIZE"));
+    ck_assert_str_eq(options.log_file, "/a.log");
+}
+
+START_TEST(the_files_factor_wins_over_a_default_one)
+{
+    ck_assert(parse_with_file(BYTES("-f 1.08"), "--default-factor=1.25"));
+    assert_setting("growth_factor 1.08");
+}
+
+static char *lists[][8] = {
+    {"nbqcached", "-m 32", "-s /a b", "-o modern", "-v"},
+    {"nbqcached", "--memory-limit 32", "--unix-socket /a b", "-v "},
+    {"nbqcached", " -m  32 -v --unix-socket=/a b\n"},
+    {"nbqcached", "-vm 32", "", "-o", "", "-s", "/a b"},
+    {"nbqcached", "-m", " 32 -v", "-o modern, track_sizes", "-s/a b"},
+    {"/usr/bin/memcached", "memcached", "-m", "32", "stray", "-vs", "/a b"},
+};
+
+START_TEST(flags_and_values_may_share_arguments)
+{
+    int count = 0;
+    while (lists[_i][count])
+        count++;
+    ck_assert_msg(arguments_parse(&options, count, lists[_i], &error), "%s", failure_text(&error));
+    assert_setting("maxbytes 33554432");
+    assert_setting("domain_socket /a b");
+    assert_setting("verbosity 1");
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("options");
@@ -261,5 +328,8 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_fault_in_a_file_names_its_line, 0, COUNT_OF(faults));
     tcase_add_test(tests, quotes_and_backslashes_keep_spaces_and_hashes);
     tcase_add_test(tests, flags_override_the_file);
+    tcase_add_test(tests, an_unknown_variable_is_warned_of);
+    tcase_add_test(tests, the_files_factor_wins_over_a_default_one);
+    tcase_add_loop_test(tests, flags_and_values_may_share_arguments, 0, COUNT_OF(lists));
     return suite;
 }
