@@ -14,7 +14,7 @@ dist_man_MANS =
 BUILT_SOURCES =
 CLEANFILES =
 TESTS =
-EXTRA_DIST = README.md include scripts conf debian doc t/e2e
+EXTRA_DIST = .dockerignore README.md include scripts conf debian doc t/e2e
 
 # A Check suite defines test_suite() (t/support/suite.h) and links with these.
 SUITE_LIBS = libsuite.a libbase.a $(CHECK_LIBS) -lm $(NO_LTO)
