@@ -29,6 +29,7 @@ include src/base/build.am
 include src/policy/build.am
 include src/store/build.am
 include src/cache/build.am
+include src/restart/build.am
 include src/protocol/build.am
 include src/config/build.am
 include src/observe/build.am

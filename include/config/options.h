@@ -56,6 +56,9 @@ struct options {
     unsigned socket_mark;    /* 0: none */
     struct endpoint metrics; /* off without a host */
 
+    const char *memory_file;
+    unsigned memory_file_max_age; /* in seconds; 0: any */
+
     const char *config_file;
     const char *log_file;
     const char *pid_file;

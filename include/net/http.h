@@ -18,8 +18,7 @@ struct http *http_create(const struct endpoint *endpoint, struct buffer *error);
 /* Whether this machine has the address. */
 bool http_check(const struct http *http, struct buffer *error);
 bool http_listen(struct http *http, struct event_base *events, struct buffer *error);
-/* Call this before the event loop runs. The port is bound earlier, while the process may be root.
- */
+/* Until this has been called, and after a call with NULL, every request is answered with 503. */
 void http_set_stats(struct http *http, struct stats_registry *stats);
 void http_destroy(struct http *http);
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "config/options.h"
+#include "net/activation.h"
 #include "net/workers.h"
 
 struct event_base;
@@ -19,6 +20,10 @@ bool listeners_bind(struct listeners *listeners, struct buffer *error);
 bool listeners_check(struct listeners *listeners, struct buffer *error);
 bool listeners_start(struct listeners *listeners, struct event_base *events,
                      struct workers *workers, struct buffer *error);
+/* Uses these sockets in place of the options' addresses. Call it before listeners_bind(). */
+void listeners_replace(struct listeners *listeners, const struct activation *activation);
+/* Accepts no more. The sockets stay bound, so new clients wait. */
+void listeners_stop(struct listeners *listeners);
 /* Removes the socket file too. */
 void listeners_destroy(struct listeners *listeners);
 

@@ -5,7 +5,7 @@
 
 /* Returns once the thread is ready to serve. On failure it logs the cause and returns NULL. */
 struct worker *loop_start(struct workers *workers, unsigned index);
-/* Joins the thread. */
+/* Asks the thread to end. The caller joins it. */
 void loop_stop(struct worker *worker);
 /* Closes the worker's connections and frees it. A running worker may wake any other or hand it a
  * connection, so stop all of them before destroying one. */

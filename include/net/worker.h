@@ -90,6 +90,7 @@ struct workers {
     sem_t ready_or_failed;       /* posted by each thread once it has tried to set itself up */
     unsigned count;
     struct worker **each;
+    int64_t drain_until; /* on clock_precise(); is set before the workers are asked to stop */
 
     alignas(CACHE_LINE) struct admission admission;
     struct line_budget long_lines;

@@ -11,8 +11,9 @@ struct tls;
  * Each gets an executor with this configuration. `tls` is NULL if no listener uses TLS. On failure
  * it logs the cause and returns NULL. */
 struct workers *workers_start(const struct executor_config *executor, struct tls *tls);
-/* Joins the threads, closes every connection and frees the workers. */
-void workers_stop(struct workers *workers);
+/* Gives the workers up to so long to deliver the replies that are due. Then it joins the threads,
+ * closes every connection and frees the workers. */
+void workers_stop(struct workers *workers, unsigned drain_seconds);
 
 /* Hands an accepted, non-blocking socket to the least loaded worker, or refuses it as memcached
  * does at the connection limit. It owns the socket either way. Only one thread may call it. */

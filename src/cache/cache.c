@@ -8,7 +8,9 @@
 
 #include "cache/config.h"
 #include "cache/ops/audit.h"
+#include "cache/ops/export.h"
 #include "cache/ops/handle.h"
+#include "cache/ops/import.h"
 #include "cache/table/item.h"
 #include "cache/upkeep.h"
 
@@ -188,4 +190,52 @@ const char *cache_audit(struct cache *cache)
     const char *fault = audit_table(&cache->table, &cache->stats);
     upkeep_resume(cache->upkeep);
     return fault;
+}
+
+int64_t cache_second_passed(const struct cache *cache)
+{
+    int64_t ticks = (int64_t)(timeline_ticks(&cache->table.time) % TICKS_PER_SECOND);
+    return ticks * (NANOS_PER_SECOND / TICKS_PER_SECOND);
+}
+
+struct cache_summary cache_export_begin(struct cache *cache)
+{
+    upkeep_destroy(cache->upkeep);
+    cache->upkeep = NULL;
+    table_tick(&cache->table);
+    return export_summarize(&cache->table);
+}
+
+bool cache_export_sort(struct cache *cache, unsigned threads, uint64_t *positions)
+{
+    assert(!cache->upkeep);
+    return export_sort(&cache->table, threads, positions);
+}
+
+void cache_export(const struct cache *cache, uint64_t first, size_t count,
+                  cache_record_visitor *visit, void *context)
+{
+    export_visit(&cache->table, first, count, visit, context);
+}
+
+bool cache_export_next_run(const struct cache *cache, struct cache_pin *rest, struct iovec *run)
+{
+    return export_next_run(&cache->table, rest, run);
+}
+
+void cache_import_begin(struct cache *cache, const struct cache_summary *summary)
+{
+    upkeep_pause(cache->upkeep);
+    cache->allocator.importing = true;
+    table_tick(&cache->table);
+    import_prepare(&cache->table, summary);
+}
+
+void cache_import_end(struct cache *cache, const struct cache_summary *summary, unsigned threads)
+{
+    import_fill_policies(&cache->table, threads);
+    cache->allocator.importing = false;
+    if (summary->flush_at != CACHE_NEVER)
+        cache_flush(cache, summary->flush_at);
+    upkeep_resume(cache->upkeep);
 }

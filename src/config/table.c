@@ -98,6 +98,8 @@ const struct option_row option_flags[] = {
      "replacement policy, from the list below (default: the first)"},
     {0, "clock-max", "NUM", &option_number, AT(settings.cache.clock_max), "clock_max",
      "ceiling of an item's CLOCK counter, 1 to 255 (default: 255)", RANGE(1, 255)},
+    {'e', "memory-file", "FILE", &option_text, AT(memory_file), "memory_file",
+     "save the cache here at a stop, and load it at the start"},
     {'k', "lock-memory", NULL, &option_switch, AT(lock_memory), NULL,
      "keep memory out of swap, from its first use on"},
     {'L', "enable-largepages", NULL, &option_switch, AT(large_pages), NULL,
@@ -148,7 +150,6 @@ const struct option_row option_flags[] = {
     {'N', "napi-ids", "NUM", &option_tuning},
     {0, "napi_ids", "NUM", &option_tuning},
     {'D', "prefix-delimiter", "CHAR", &option_unsupported, .help = "statistics by key prefix"},
-    {'e', "memory-file", "FILE", &option_unsupported, .help = "restart files"},
     {0},
 };
 
@@ -158,6 +159,9 @@ const struct option_row option_extended[] = {
      RANGE(0, INT_MAX)},
     {0, "hashpower", "NUM", &option_hash_power, AT(hash_power), "hashpower_init",
      "start the index with room for 2^NUM items", RANGE(12, 32)},
+    {0, "memory_file_max_age", "SECONDS", &option_number, AT(memory_file_max_age),
+     "memory_file_max_age", "load no items from a file of -e that is older (default: 0, any age)",
+     RANGE(0, INT_MAX)},
     {0, "no_io_uring", NULL, &option_constant, AT(settings.io), NULL,
      "use plain system calls even where io_uring works", .most = IO_SYSCALLS},
     {0, "no_pinning", NULL, &option_switch, AT(settings.pinning_disabled), "pinning",

@@ -16,6 +16,7 @@
 #include "command/admin.h"
 #include "command/credentials.h"
 #include "daemon/background.h"
+#include "daemon/memory_file.h"
 #include "daemon/pid_file.h"
 #include "daemon/process.h"
 #include "daemon/sizing.h"
@@ -26,6 +27,10 @@
 #include "net/workers.h"
 #include "observe/stats.h"
 #include "observe/watch.h"
+
+enum {
+    DRAIN_SECONDS = 5 /* for which a stop with -e waits for clients to take their replies */
+};
 
 /* The daemon owns every part, and is the only place that knows them all. A part is NULL until it
  * has been made, and stays NULL if the options do not ask for it. */
@@ -38,13 +43,16 @@ struct daemon {
     struct tls *tls;
     struct watch *watch;
     struct cache *cache;
+    struct memory_file memory_file;
     struct stats_registry *stats;
     struct admin admin;
     struct workers *workers;
+    struct activation activation;
     struct listeners *listeners;
     struct http *http;
     struct event_base *events;
     struct event *signalled;
+    bool told_to_stop;
     int signals, parent, log; /* descriptors, or -1 */
 };
 
@@ -69,6 +77,8 @@ static bool load_and_resolve(struct daemon *daemon, struct buffer *error)
     daemon->listeners = listeners_create(options, error);
     if (!daemon->listeners)
         return false;
+    if (daemon->activation.count)
+        listeners_replace(daemon->listeners, &daemon->activation);
     if (options->metrics.host)
         daemon->http = http_create(&options->metrics, error);
     return daemon->http || !options->metrics.host;
@@ -96,7 +106,8 @@ static bool check_places(struct daemon *daemon, struct buffer *error)
 {
     const struct options *options = daemon->options;
     if (!listeners_check(daemon->listeners, error) ||
-        (daemon->http && !http_check(daemon->http, error)))
+        (daemon->http && !http_check(daemon->http, error)) ||
+        (options->memory_file && !memory_file_check(options, error)))
         return false;
     if (options->daemon && options->log_file && !path_has_folder(options->log_file))
         return FAIL(error, "logfile %s: %s", options->log_file, strerror(errno));
@@ -138,10 +149,12 @@ static void on_signal(evutil_socket_t signals, short what, void *context)
     struct signalfd_siginfo signal;
     if (read(signals, &signal, sizeof signal) != sizeof signal)
         return;
-    if (signal.ssi_signo == SIGHUP)
+    if (signal.ssi_signo == SIGHUP) {
         reload_secrets(daemon);
-    else
+    } else {
+        daemon->told_to_stop = true;
         event_base_loopbreak(daemon->events);
+    }
 }
 
 static void log_libevent(int severity, const char *message)
@@ -276,8 +289,31 @@ static void connect_stats(struct daemon *daemon)
     stats_add_source(stats, workers_stats_source(daemon->workers));
     if (daemon->tls)
         stats_add_source(stats, (struct stats_source){tls_collect_stats, .context = daemon->tls});
-    if (daemon->http)
-        http_set_stats(daemon->http, stats);
+    if (daemon->options->memory_file)
+        stats_add_source(stats, (struct stats_source){memory_file_collect_stats,
+                                                      .context = &daemon->memory_file});
+}
+
+/* Answers HTTP and notices signals. No listener for clients is in the loop at these times. */
+static bool poll_events(void *context)
+{
+    struct daemon *daemon = context;
+    event_base_loop(daemon->events, EVLOOP_ONCE | EVLOOP_NONBLOCK);
+    return daemon->told_to_stop;
+}
+
+/* This is the last step of the start that is likely to fail, so one that fails leaves the file as
+ * it was. Clients that connect meanwhile wait in the listeners' backlogs. */
+static bool load_cache(struct daemon *daemon, struct buffer *error)
+{
+    struct memory_file *memory = &daemon->memory_file;
+    if (!daemon->options->memory_file)
+        return true;
+    memory->options = daemon->options;
+    memory->cache = daemon->cache;
+    memory->poll = poll_events;
+    memory->context = daemon;
+    return memory_file_open(memory, error) && memory_file_load(memory, error);
 }
 
 static bool start(struct daemon *daemon, struct buffer *error)
@@ -290,12 +326,17 @@ static bool start(struct daemon *daemon, struct buffer *error)
         return false;
     connect_stats(daemon);
     process_prepare_memory(daemon->options);
-    return listeners_start(daemon->listeners, daemon->events, daemon->workers, error);
+    return load_cache(daemon, error) &&
+           listeners_start(daemon->listeners, daemon->events, daemon->workers, error);
 }
 
 static bool serve(struct daemon *daemon, struct buffer *error)
 {
     const struct options *options = daemon->options;
+    if (daemon->told_to_stop)
+        return true;
+    if (daemon->http)
+        http_set_stats(daemon->http, daemon->stats);
     warn_of_options(daemon);
     listeners_note_if_local(daemon->listeners);
     if (options->announce || options->verbosity) {
@@ -313,11 +354,25 @@ static bool serve(struct daemon *daemon, struct buffer *error)
     return stopped;
 }
 
-/* The workers go first, because they use all the other parts. */
+/* The workers go first, because they use all the other parts. The listeners stay bound until the
+ * file has been let go: no client is refused before that, and a successor that can bind can also
+ * load. */
+static bool stop(struct daemon *daemon, struct buffer *error)
+{
+    struct memory_file *memory = &daemon->memory_file;
+    if (daemon->listeners)
+        listeners_stop(daemon->listeners);
+    if (daemon->http)
+        http_set_stats(daemon->http, NULL);
+    if (daemon->workers)
+        workers_stop(daemon->workers, memory->in_service ? DRAIN_SECONDS : 0);
+    bool saved = !memory->in_service || memory_file_save(memory, error);
+    memory_file_close(memory);
+    return saved;
+}
+
 static void finish(struct daemon *daemon)
 {
-    if (daemon->workers)
-        workers_stop(daemon->workers);
     if (daemon->http)
         http_destroy(daemon->http);
     if (daemon->listeners)
@@ -351,9 +406,11 @@ bool daemon_run(struct options *options, struct buffer *error)
         if (done)
             warn_of_options(&daemon);
     } else {
-        done = (!options->daemon || go_to_background(&daemon, error)) &&
+        done = activation_take(&daemon.activation, error) &&
+               (!options->daemon || go_to_background(&daemon, error)) &&
                load_and_resolve(&daemon, error) && start(&daemon, error) && serve(&daemon, error);
     }
+    done &= stop(&daemon, error);
     finish(&daemon);
     return done;
 }

@@ -1,6 +1,5 @@
 #include "net/http.h"
 
-#include <assert.h>
 #include <errno.h>
 #include <event2/buffer.h>
 #include <event2/bufferevent.h>
@@ -72,7 +71,10 @@ static void serve(struct evhttp_request *request, struct stats_registry *stats,
 static void on_request(struct evhttp_request *request, void *context)
 {
     const struct http *http = context;
-    assert(http->stats);
+    if (!http->stats) {
+        evhttp_send_error(request, HTTP_SERVUNAVAIL, "Loading or saving the cache");
+        return;
+    }
     const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
     for (size_t at = 0; path && at < COUNT_OF(routes); at++) {
         if (!strcmp(path, routes[at].path)) {

@@ -34,6 +34,7 @@ struct listeners {
     struct workers *workers;
     struct listener each[ADDRESSES_MAX];
     size_t count;
+    bool passed;       /* by systemd, and so bound already */
     char *socket_file; /* its absolute path, once this process has made it */
     struct event *retry;
     int spare; /* a descriptor to give up when there is none for refusing a client, or -1 */
@@ -121,6 +122,21 @@ struct listeners *listeners_create(const struct options *options, struct buffer 
     return NULL;
 }
 
+void listeners_replace(struct listeners *listeners, const struct activation *activation)
+{
+    listeners->passed = true;
+    listeners->count = activation->count;
+    for (size_t at = 0; at < activation->count; at++) {
+        const struct passed_socket *passed = &activation->each[at];
+        bool use_tls = listeners->options->settings.tls.enabled && !passed->plain;
+        listeners->each[at] =
+            (struct listener){.all = listeners,
+                              .address = passed->address,
+                              .socket = passed->socket,
+                              .service.tls = use_tls ? TLS_AS_CONFIGURED : TLS_NONE};
+    }
+}
+
 void listeners_warn_if_open(const struct listeners *listeners)
 {
     const struct settings *settings = &listeners->options->settings;
@@ -200,6 +216,8 @@ static bool bind_ports(struct listeners *listeners, bool only_try, struct buffer
 
 bool listeners_bind(struct listeners *listeners, struct buffer *error)
 {
+    if (listeners->passed)
+        return true;
     return listeners->options->socket_path ? bind_file(listeners, error)
                                            : bind_ports(listeners, false, error);
 }
@@ -329,6 +347,16 @@ bool listeners_start(struct listeners *listeners, struct event_base *events,
     return started || FAIL(error, "cannot wait for connections: out of memory");
 }
 
+void listeners_stop(struct listeners *listeners)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        if (listeners->each[at].readable)
+            event_del(listeners->each[at].readable);
+    }
+    if (listeners->retry)
+        event_del(listeners->retry);
+}
+
 void listeners_destroy(struct listeners *listeners)
 {
     if (listeners->socket_file)
@@ -361,7 +389,7 @@ void listeners_announce(const struct listeners *listeners)
 void listeners_note_if_local(const struct listeners *listeners)
 {
     const struct options *options = listeners->options;
-    if (options->listen_count || options->socket_path || options->as_memcached)
+    if (options->listen_count || options->socket_path || options->as_memcached || listeners->passed)
         return;
     struct buffer places = {0};
     for (size_t at = 0; at < listeners->count; at++) {
@@ -383,7 +411,7 @@ static void collect_stats(void *context, struct sample *sample)
     sample_set(sample, STAT_ACCEPTING_CONNS, !load_relaxed(&listeners->out_of_descriptors));
     sample_set(sample, STAT_LISTEN_DISABLED_NUM, load_relaxed(&listeners->pauses));
     sample_set(sample, STAT_TIME_IN_LISTEN_DISABLED_US, load_relaxed(&listeners->paused_micros));
-    if (listeners->options->port == OPTIONS_ANY_PORT)
+    if (listeners->options->port == OPTIONS_ANY_PORT || listeners->passed)
         sample->chosen_port = address_port(&listeners->each[0].address);
 }
 

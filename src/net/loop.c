@@ -11,6 +11,7 @@
 #include "net/balance.h"
 #include "net/batch.h"
 #include "net/connection.h"
+#include "net/drain.h"
 #include "net/placement.h"
 #include "net/timeouts.h"
 #include "net/waiting.h"
@@ -58,7 +59,8 @@ static void on_timer(evutil_socket_t none, short events, void *context)
  * is needed and memory ran out. */
 static bool set_timer(struct worker *worker)
 {
-    bool polls = !TAILQ_EMPTY(&worker->polling) || !TAILQ_EMPTY(&worker->waiting);
+    bool polls =
+        worker->stopping || !TAILQ_EMPTY(&worker->polling) || !TAILQ_EMPTY(&worker->waiting);
     int64_t period = polls ? POLL_PERIOD : timeouts_period(worker);
     if (likely(!period || (worker->timer_period && worker->timer_period <= period)))
         return true;
@@ -76,10 +78,16 @@ static bool timeouts_are_due(const struct worker *worker)
     return period && worker->now - worker->timeouts_checked_at >= period - period / 4;
 }
 
+static bool goes_on(struct worker *worker)
+{
+    return likely(!worker->stopping) ||
+           (clock_precise() < worker->workers->drain_until && drain_connections(worker));
+}
+
 static void serve(struct worker *worker)
 {
     const struct clock *clock = worker->workers->clock;
-    while (!worker->stopping) {
+    while (goes_on(worker)) {
         /* Timeouts are checked only after a poll that did not sleep. A sleep that SIGSTOP has
          * interrupted reports no sockets, and clients would then be timed out although their
          * input is waiting. */
@@ -205,7 +213,6 @@ void loop_stop(struct worker *worker)
     worker->stop_asked = true;
     pthread_mutex_unlock(&worker->lock);
     worker_wake(worker);
-    pthread_join(worker->thread, NULL);
 }
 
 void loop_destroy(struct worker *worker)

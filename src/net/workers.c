@@ -50,14 +50,17 @@ struct workers *workers_start(const struct executor_config *executor, struct tls
     workers->placement = NULL;
     if (workers->count == settings->threads)
         return workers;
-    workers_stop(workers);
+    workers_stop(workers, 0);
     return NULL;
 }
 
-void workers_stop(struct workers *workers)
+void workers_stop(struct workers *workers, unsigned drain_seconds)
 {
+    workers->drain_until = clock_precise() + drain_seconds * NANOS_PER_SECOND;
     for (unsigned i = 0; i < workers->count; i++)
         loop_stop(workers->each[i]);
+    for (unsigned i = 0; i < workers->count; i++)
+        pthread_join(workers->each[i]->thread, NULL);
     for (unsigned i = 0; i < workers->count; i++)
         loop_destroy(workers->each[i]);
     sem_destroy(&workers->ready_or_failed);

@@ -121,7 +121,7 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     words = []
     for letter, name, has_value in flags:
         value = [values.get(letter, "2")] if has_value or letter in values else []
-        if letter in ("-D", "-e"):
+        if letter == "-D":
             assert_one_line(check(letter, *value), f"{letter} 2: not supported", BAD_FLAG)
         else:
             words += [letter, *value, name, *value]

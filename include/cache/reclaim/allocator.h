@@ -12,6 +12,7 @@ struct allocator {
     const struct evictor *evictor;
     struct wakeup *upkeep; /* which refills the reserve */
     bool never_evict;
+    bool importing; /* no item may be removed or moved, so only free memory is taken */
 
     /* Held while a value is copied into a body that takes much of the cache. Two such bodies, each
      * half built, could hold all the memory between them, and neither could ever be finished. */

@@ -119,8 +119,11 @@ static node_id search_for_chunk(struct allocator *allocator, struct session *ses
         node_id node = magazine_take(session_magazine(session, class), &table->slabs, class);
         if (node)
             return node;
-        if (slab_grow(&table->slabs, class, allocator_reserve(allocator, table)) ||
-            find_garbage(&search) ||
+        if (slab_grow(&table->slabs, class, allocator_reserve(allocator, table)))
+            continue;
+        if (unlikely(allocator->importing))
+            return NODE_NONE;
+        if (find_garbage(&search) ||
             (!allocator->never_evict && evict_somewhere(&search, failures > 0)))
             continue;
         if (++failures > FAILURES_MAX) {

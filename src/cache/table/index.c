@@ -266,6 +266,20 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     return rows;
 }
 
+/* The fullest shard sets the size, and it lies at least two standard deviations above the mean. */
+void index_expect(struct index *index, uint64_t entries)
+{
+    uint64_t mean = entries / index->shard_count, deviation = 0;
+    while ((deviation + 1) * (deviation + 1) <= mean)
+        deviation++;
+    uint32_t rows = target_for(index, mean + 2 * deviation);
+    for (uint32_t id = 0; id < index->shard_count; id++) {
+        assert(!load_relaxed(&index->shards[id].count));
+        store_relaxed(&index->shards[id].rows, rows);
+    }
+    store_relaxed(&index->resident_rows, rows);
+}
+
 /* Keys are spread evenly, so all shards fill up at about the same time. If all grew at the same
  * load, one batch of stores would rehash the whole index. Instead each has its own, and the work is
  * spread over the next tenth of the index's growth. Usually the background thread gets to a shard

@@ -164,7 +164,6 @@ static const struct {
     {"-o no_io_uring=0", "takes no value"},
     {"-o ssl_keyformat=ENGINE", "PEM or DER"},
     {"-U 11211", "no UDP"},
-    {"-e /a", "no restart files"},
     {"-o ext_path=/a:1G", "no extstore"},
     {"-o proxy_config=a.lua", "no proxy"},
     {"-S", "add -Y"},
