@@ -4,8 +4,7 @@
 #include "command/admin_call.h"
 #include "observe/report.h"
 
-enum admin_next admin_stats_text(struct admin_call *call);   /* stats [GROUP] */
-enum admin_next admin_stats_detail(struct admin_call *call); /* stats detail */
+enum admin_next admin_stats_text(struct admin_call *call); /* stats [GROUP] */
 
 /* The binary protocol's form. The group is empty for the general statistics, and "reset" resets
  * them. Returns false if there is no such group. */

@@ -3,6 +3,8 @@
 #pragma once
 
 #include "command/job.h"
+#include "observe/hot_keys.h"
+#include "observe/prefixes.h"
 #include "observe/sample.h"
 #include "protocol/reply.h"
 
@@ -23,15 +25,30 @@ struct operation {
     struct request request;
 };
 
+/* See command/sampling.h. */
+struct sampling {
+    struct hot_sampler *sampler;
+    int64_t request_gap;
+    int64_t
+        byte_at; /* the offset in the output of the next byte to sample; between runs, the gap */
+    cache_time second;
+};
+
+enum {
+    WATCHED_PREFIXES = 1 << 30 /* beside the bits of enum watch_kind: `stats detail` is on */
+};
+
 struct execution {
     struct executor_config config;
     struct cache_session *session;
     uint64_t cas_mask; /* 0 with -C, which makes every CAS number read as 0 */
     unsigned watched;  /* the kinds of events to log: enum watch_kind */
+    struct prefixes *prefixes;
+    struct sampling sampling;
 
     struct output *output;
     struct job *job;       /* the one that is running */
-    size_t yield_at;       /* it yields once the output is this long; 0 makes it yield at once */
+    size_t yield_at;       /* it may yield once the output is this long; 0 makes it yield at once */
     size_t pinned_bytes;   /* of the values that it has pinned */
     bool continues_stream; /* it only adds to a long reply, and has no operations */
 
@@ -81,6 +98,13 @@ static inline struct cache_new_cas execution_new_cas(const struct execution *exe
 static inline uint8_t execution_key_marks(const struct request *request)
 {
     return request->options & OPTION_BASE64 ? CACHE_MARK_BINARY_KEY : 0;
+}
+
+static inline void execution_count_prefix(const struct execution *execution,
+                                          const struct operation *op, enum prefix_event event)
+{
+    if (unlikely(execution->watched & WATCHED_PREFIXES))
+        prefixes_count(execution->prefixes, op->key, event);
 }
 
 /* Looks an item up without counting that as a use, a hit or a miss. */

@@ -55,6 +55,7 @@ struct options {
     unsigned backlog;
     unsigned socket_mark;    /* 0: none */
     struct endpoint metrics; /* off without a host */
+    bool metrics_keys;       /* it also serves /keys.json */
 
     const char *memory_file;
     unsigned memory_file_max_age; /* in seconds; 0: any */

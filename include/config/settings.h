@@ -17,6 +17,8 @@ enum io_choice {
     IO_SYSCALLS,
 };
 
+#define PREFIX_DELIMITER_DEFAULT ':'
+
 struct tls_settings {
     bool enabled;
     const char *chain_file;
@@ -45,6 +47,7 @@ struct settings {
     bool watch_disabled;           /* -W */
     bool shutdown_enabled;         /* -A */
     bool debug_clock;              /* the command debugtime is allowed */
+    char prefix_delimiter;         /* -D; 0: not given */
     const char *auth_file;         /* -Y */
 };
 

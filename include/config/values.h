@@ -8,6 +8,7 @@ extern const struct option_type option_count;    /* adds 1 each time that it is 
 extern const struct option_type option_constant; /* stores the row's `most` */
 extern const struct option_type option_number;   /* from the row's `least` to its `most` */
 extern const struct option_type option_choice;   /* stores the index of one of the row's `words` */
+extern const struct option_type option_delimiter;
 extern const struct option_type option_octal, option_text, option_memory, option_item_size,
     option_factor, option_hash_power, option_key_format, option_policy;
 

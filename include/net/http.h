@@ -1,4 +1,4 @@
-/* --metrics: /metrics for Prometheus, /healthz and the status page, over HTTP. */
+/* --metrics: /metrics for Prometheus, /healthz, /keys.json and the status page, over HTTP. */
 #pragma once
 
 #include "config/options.h"
@@ -14,7 +14,7 @@ enum {
 
 /* Resolves the address and binds nothing yet. On failure these three put one line with the cause
  * into `error`. Requests are served on the thread that runs `events`. */
-struct http *http_create(const struct endpoint *endpoint, struct buffer *error);
+struct http *http_create(const struct endpoint *endpoint, bool shows_keys, struct buffer *error);
 /* Whether this machine has the address. */
 bool http_check(const struct http *http, struct buffer *error);
 bool http_listen(struct http *http, struct event_base *events, struct buffer *error);

@@ -3,6 +3,8 @@
 #pragma once
 
 #include "config/options.h"
+#include "observe/hot_keys.h"
+#include "observe/prefixes.h"
 #include "observe/report.h"
 #include "observe/sample.h"
 
@@ -32,6 +34,11 @@ void stats_sample(struct stats_registry *stats, struct sample *sample);
 void stats_sample_class(struct stats_registry *stats, unsigned class_id,
                         struct class_sample *class);
 void stats_reset(struct stats_registry *stats);
+
+/* The statistics by key, which live as long as the registry. Under -X nothing is counted in them.
+ */
+struct hot_keys *stats_hot_keys(struct stats_registry *stats);
+struct prefixes *stats_prefixes(struct stats_registry *stats);
 
 /* `stats`, and `stats` with the argument of each name. */
 void stats_general(struct stats_registry *stats, struct report *report);

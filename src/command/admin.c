@@ -4,6 +4,7 @@
 
 #include "command/admin_daemon.h"
 #include "command/admin_dump.h"
+#include "command/admin_keys.h"
 #include "command/admin_stats.h"
 #include "command/admin_watch.h"
 
@@ -17,7 +18,8 @@ static const struct admin_command {
     bool takes_noreply;
 } commands[] = {
     {"stats", "cachedump", .run = admin_dump_keys},
-    {"stats", "detail", .run = admin_stats_detail},
+    {"stats", "detail", .run = admin_keys_detail},
+    {"stats", "hotkeys", .run = admin_keys_hot},
     {"stats", "sizes", .run = admin_dump_sizes},
     {"stats", .run = admin_stats_text},
     {"lru_crawler", "metadump", .run = admin_dump_metadata},

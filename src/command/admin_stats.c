@@ -1,5 +1,6 @@
 #include "command/admin_stats.h"
 
+#include "command/admin_keys.h"
 #include "command/dump.h"
 #include "observe/stats.h"
 
@@ -74,7 +75,7 @@ bool admin_stats_binary(const struct admin *admin, struct cache_session *session
                         struct report *report)
 {
     if (!admin_word_is(group, "sizes"))
-        return report_group(admin->stats, group, report);
+        return report_group(admin->stats, group, report) || admin_keys_binary(admin, group, report);
     report_sizes_at_once(admin, session, report);
     return true;
 }
@@ -85,13 +86,4 @@ enum admin_next admin_stats_text(struct admin_call *call)
     if (!report_group(call->admin->stats, call->words[1], &report))
         return admin_answer(call, "ERROR");
     return admin_answer(call, admin_word_is(call->words[1], "reset") ? "RESET" : "END");
-}
-
-enum admin_next admin_stats_detail(struct admin_call *call)
-{
-    if (admin_word_is(call->words[2], "off"))
-        return admin_answer(call, "OK");
-    if (admin_word_is(call->words[2], "dump"))
-        return admin_answer(call, "END");
-    return admin_answer(call, "CLIENT_ERROR not supported: there are no statistics by key prefix");
 }

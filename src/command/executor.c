@@ -11,9 +11,12 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "command/admin_call.h"
 #include "command/control.h"
 #include "command/mutation.h"
 #include "command/retrieval.h"
+#include "command/sampling.h"
+#include "observe/stats.h"
 #include "observe/watch.h"
 
 enum {
@@ -50,16 +53,22 @@ struct executor *executor_create(const struct executor_config *config,
 {
     assert(config->settings && config->clock && config->cache && config->watch && config->admin);
     struct executor *executor = calloc(1, sizeof *executor);
-    if (executor) {
-        executor->execution.config = *config;
-        executor->execution.session = session;
-        executor->execution.cas_mask = config->settings->cas_disabled ? 0 : UINT64_MAX;
-    }
-    return executor;
+    if (!executor)
+        return NULL;
+    executor->execution.config = *config;
+    executor->execution.session = session;
+    executor->execution.cas_mask = config->settings->cas_disabled ? 0 : UINT64_MAX;
+    executor->execution.prefixes = stats_prefixes(config->admin->stats);
+    if (sampling_init(&executor->execution, stats_hot_keys(config->admin->stats)))
+        return executor;
+    free(executor);
+    return NULL;
 }
 
 void executor_destroy(struct executor *executor)
 {
+    if (executor && executor->execution.sampling.sampler)
+        hot_sampler_release(executor->execution.sampling.sampler);
     free(executor);
 }
 
@@ -150,6 +159,7 @@ static void begin_job(struct execution *execution)
     job->reply_begin = execution->output->bytes.length;
     job->pinned_begin = execution->output->pinned_count;
     execution->yield_at = job->reply_begin + JOB_COPIED_BYTES;
+    sampling_lower_yield(execution);
     job->reply_lost = false;
     execution->pinned_bytes = 0;
     execution->continues_stream = job->client->stream;
@@ -159,8 +169,12 @@ static void end_job(struct execution *execution)
 {
     struct job *job = execution->job;
     struct output *output = execution->output;
-    if (unlikely(execution->continues_stream))
+    if (unlikely(execution->continues_stream)) {
+        size_t before = output->bytes.length;
         control_continue_stream(execution);
+        execution->sampling.byte_at +=
+            (int64_t)(output->bytes.length - before); /* no key's bytes */
+    }
     if (unlikely(output->bytes.failed)) {
         while (output->pinned_count > job->pinned_begin)
             cache_unpin(execution->session, &output->pinned[--output->pinned_count].pin);
@@ -192,6 +206,8 @@ static void advance_to_job(struct execution *execution, const struct job *job)
 static void rewind_job(struct executor *executor, const struct operation *op)
 {
     struct job *job = op->job;
+    if (request_has_key(&op->request))
+        executor->keys[op->key - executor->keys].length = 0; /* so that it is not sampled */
     if (executor->rewound == job)
         return;
     executor->rewound = job;
@@ -203,12 +219,40 @@ static void rewind_job(struct executor *executor, const struct operation *op)
     job->next = JOB_RESUME;
 }
 
+/* The output has reached `yield_at`, which may only mean that a byte is to be sampled. */
+static __attribute__((noinline)) bool must_yield(struct executor *executor,
+                                                 const struct operation *op)
+{
+    struct execution *execution = &executor->execution;
+    if (op > executor->lookahead)
+        sampling_check_bytes(execution, op - 1);
+    size_t limit = execution->job->reply_begin + JOB_COPIED_BYTES;
+    if (!execution->yield_at || execution->output->bytes.length >= limit)
+        return true;
+    execution->yield_at = limit;
+    sampling_lower_yield(execution);
+    return false;
+}
+
+static unsigned find_watched(const struct execution *execution)
+{
+    return watch_kinds(execution->config.watch) |
+           (prefixes_enabled(execution->prefixes) ? WATCHED_PREFIXES : 0);
+}
+
 /* Such a command may change its job's outcome, for example to JOB_CLOSE. The parser cannot
  * overwrite that afterwards, because it finishes a job as soon as it meets a barrier. */
 static void execute_keyless(struct executor *executor, const struct operation *op)
 {
     control_execute(&executor->execution, &op->request);
     executor->logging = log_enabled(LOG_COMMANDS);
+    executor->execution.watched = find_watched(&executor->execution);
+}
+
+static ALWAYS_INLINE void execute_store(struct execution *execution, const struct operation *op)
+{
+    mutation_store(execution, op);
+    sampling_add_value(execution, op);
 }
 
 static ALWAYS_INLINE void execute_op(struct executor *executor, const struct operation *op)
@@ -216,7 +260,8 @@ static ALWAYS_INLINE void execute_op(struct executor *executor, const struct ope
     struct execution *execution = &executor->execution;
     if (op->job != execution->job)
         advance_to_job(execution, op->job);
-    if (unlikely(execution->output->bytes.length >= execution->yield_at)) {
+    if (unlikely(execution->output->bytes.length >= execution->yield_at) &&
+        must_yield(executor, op)) {
         rewind_job(executor, op);
         return;
     }
@@ -227,7 +272,7 @@ static ALWAYS_INLINE void execute_op(struct executor *executor, const struct ope
     if (likely(command == COMMAND_GET))
         retrieval_get(execution, op);
     else if (likely(command == COMMAND_STORE))
-        mutation_store(execution, op);
+        execute_store(execution, op);
     else if (command == COMMAND_DELETE)
         mutation_delete(execution, op);
     else if (command == COMMAND_ARITHMETIC)
@@ -245,7 +290,10 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
         return;
     struct execution *execution = &executor->execution;
     cache_tick(execution->config.cache);
-    execution->watched = watch_kinds(execution->config.watch);
+    execution->watched = find_watched(execution);
+    if (unlikely(execution->sampling.second != cache_now(execution->config.cache)))
+        sampling_tick(execution);
+    execution->sampling.byte_at += (int64_t)output->bytes.length;
     execution->output = output;
     execution->job = jobs;
     begin_job(execution);
@@ -260,7 +308,11 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
         cache_prepare(execution->session, executor->keys, key_count);
         for (const struct operation *op = executor->lookahead; op < end; op++)
             execute_op(executor, op);
+        if (likely(end > executor->lookahead))
+            sampling_check_bytes(execution, end - 1);
+        sampling_count_requests(&execution->sampling, executor->keys, key_count);
     }
     advance_to_job(execution, &jobs[count - 1]);
     end_job(execution);
+    execution->sampling.byte_at -= (int64_t)output->bytes.length;
 }

@@ -80,6 +80,7 @@ void mutation_store(struct execution *execution, const struct operation *op)
                                     : cache_store(execution->session, op->key, &store, &stored);
     struct result result = {.length = outcome == CACHE_OK ? stored.length : store.length,
                             .cas = stored.cas};
+    execution_count_prefix(execution, op, PREFIX_SET);
     if (unlikely(execution->watched & WATCH_MUTATIONS))
         watch_log_store(execution->config.watch, execution->job->client->id, op->key, &store,
                         outcome, stored.class_id);
@@ -109,6 +110,7 @@ void mutation_delete(struct execution *execution, const struct operation *op)
     }
     if (how.touch)
         how.expires = expiry_from_exptime(execution, request->exptime);
+    execution_count_prefix(execution, op, PREFIX_DELETE);
     struct cache_item old = {0};
     bool watched = unlikely(execution->watched & WATCH_DELETIONS) && !how.invalidate;
     if (watched)

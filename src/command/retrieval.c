@@ -3,6 +3,7 @@
 #include <assert.h>
 
 #include "command/expiry.h"
+#include "command/sampling.h"
 #include "observe/watch.h"
 
 enum {
@@ -40,6 +41,11 @@ static __attribute__((noinline)) void watch_fetch(const struct execution *execut
 {
     struct watch *watch = execution->config.watch;
     int connection = execution->job->client->id;
+    /* memcached counts a binary touch as a get, but not a text one. */
+    if (op->request.dialect != DIALECT_TEXT || op->request.options & OPTION_WITH_VALUE)
+        execution_count_prefix(execution, op, item ? PREFIX_HIT : PREFIX_MISS);
+    if (!(execution->watched & WATCH_FETCHES))
+        return;
     if (item)
         watch_log_fetch(watch, connection, op->key, item);
     else
@@ -49,7 +55,7 @@ static __attribute__((noinline)) void watch_fetch(const struct execution *execut
 static ALWAYS_INLINE void log_fetch(const struct execution *execution, const struct operation *op,
                                     const struct cache_item *item)
 {
-    if (unlikely(execution->watched & WATCH_FETCHES))
+    if (unlikely(execution->watched & (WATCH_FETCHES | WATCHED_PREFIXES)))
         watch_fetch(execution, op, item);
 }
 
@@ -61,6 +67,7 @@ static void add_pinned_value(struct execution *execution, const char *at,
     output->pinned[output->pinned_count++] =
         (struct pinned_value){(size_t)(at - output->bytes.bytes), read->pin};
     execution->pinned_bytes += read->item.length;
+    sampling_add_pinned(execution, read->item.length - read->copied);
     if (execution->pinned_bytes >= JOB_PINNED_BYTES ||
         output->pinned_count - execution->job->pinned_begin == JOB_PINS_MAX)
         execution->yield_at = 0;

@@ -77,6 +77,10 @@ static bool check_security(const struct options *options, struct buffer *error)
     if (options->sasl && !options->settings.auth_file)
         return FAIL(error, "-S: SASL takes its users from a file here; add -Y FILE, with one "
                            "user:password a line");
+    if (options->metrics_keys && !options->metrics.host)
+        return FAIL(error, "--metrics-keys: there is no HTTP server; add --metrics ADDR:PORT");
+    if (options->metrics_keys && options->settings.dump_disabled)
+        return FAIL(error, "--metrics-keys: -X forbids listing keys; remove one of the two");
     if (tls->enabled && !tls->chain_file)
         return FAIL(error, "-Z: TLS needs a certificate; add -o ssl_chain_cert=FILE");
     if (tls->enabled && options->socket_path)

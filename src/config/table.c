@@ -132,6 +132,10 @@ const struct option_row option_flags[] = {
      "log events of connections; -vv logs commands too"},
     {0, "metrics", "ADDR:PORT", &option_metrics, AT(metrics), "metrics",
      "serve /metrics, /healthz and a status page over HTTP"},
+    {0, "metrics-keys", NULL, &option_switch, AT(metrics_keys), "metrics_keys",
+     "also serve hot keys and counts by prefix there, as /keys.json", NO_YES},
+    {'D', "prefix-delimiter", "CHAR", &option_delimiter, AT(settings.prefix_delimiter),
+     "stat_key_prefix", "turn stats detail on, for prefixes that end at this character"},
     {0, "announce", NULL, &option_switch, AT(announce), NULL, "print where the daemon listens"},
     {0, "config", "FILE", &option_text, AT(config_file), NULL,
      "read flags from a file like memcached.conf; flags override it"},
@@ -149,7 +153,6 @@ const struct option_row option_flags[] = {
 
     {'N', "napi-ids", "NUM", &option_tuning},
     {0, "napi_ids", "NUM", &option_tuning},
-    {'D', "prefix-delimiter", "CHAR", &option_unsupported, .help = "statistics by key prefix"},
     {0},
 };
 

@@ -92,6 +92,20 @@ static void show_text(const struct option_row *row, const void *field, struct bu
     buffer_append_text(text, value ? value : "NULL");
 }
 
+/* As in memcached, the rest of a longer value is ignored. */
+static bool parse_delimiter(const struct option_use *use)
+{
+    *(char *)use->field = use->value[0];
+    return use->value[0] || FAIL(use->error, "give the character that ends a prefix, such as :");
+}
+
+static void show_delimiter(const struct option_row *row, const void *field, struct buffer *text)
+{
+    (void)row;
+    char delimiter = *(const char *)field;
+    buffer_printf(text, "%c", delimiter ? delimiter : PREFIX_DELIMITER_DEFAULT);
+}
+
 static bool is_among(const char *value, const char *aliases)
 {
     for (size_t length;; aliases += length + 1) {
@@ -268,6 +282,7 @@ const struct option_type option_constant = {parse_constant, NULL};
 const struct option_type option_number = {parse_number, show_number};
 const struct option_type option_octal = {parse_octal, show_octal};
 const struct option_type option_text = {parse_text, show_text};
+const struct option_type option_delimiter = {parse_delimiter, show_delimiter};
 const struct option_type option_choice = {parse_choice, show_choice};
 const struct option_type option_key_format = {parse_key_format, show_switch};
 const struct option_type option_memory = {parse_memory, show_memory};

@@ -80,7 +80,7 @@ static bool load_and_resolve(struct daemon *daemon, struct buffer *error)
     if (daemon->activation.count)
         listeners_replace(daemon->listeners, &daemon->activation);
     if (options->metrics.host)
-        daemon->http = http_create(&options->metrics, error);
+        daemon->http = http_create(&options->metrics, options->metrics_keys, error);
     return daemon->http || !options->metrics.host;
 }
 

@@ -7,13 +7,14 @@
 #include "base/region.h"
 #include "config/options.h"
 #include "daemon/process.h"
+#include "observe/hot_keys.h"
 
 enum {
     /* Resident memory that the process gains after its size is measured: code that has not run yet,
-     * and a worker's stack, buffers and rings. */
+     * and a worker's stack, buffers, rings and counts of hot keys. */
     ALLOWANCE_FIXED = 512 << 10,
-    ALLOWANCE_A_WORKER = 256 << 10,
-    /* By default the workers thus cost under 2% of -m, and 64 MB get memcached's four. */
+    ALLOWANCE_A_WORKER = (256 << 10) + HOT_SAMPLER_BYTES,
+    /* By default the workers thus cost about 2% of -m, and 64 MB get memcached's four. */
     LIMIT_A_WORKER = 16 << 20,
     EXCESS_DIVISOR = 20, /* the process may exceed -m by this part without a warning */
 };

@@ -14,6 +14,7 @@
 #include "base/log.h"
 #include "net/address.h"
 #include "net/listeners.h"
+#include "observe/key_reports.h"
 #include "observe/page.h"
 #include "observe/prometheus.h"
 
@@ -23,6 +24,7 @@ struct http {
     struct evconnlistener *listeners[ADDRESSES_MAX]; /* NULL where the machine lacks the address */
     struct evhttp *evhttp;
     struct stats_registry *stats;
+    bool shows_keys;
 };
 
 static void render_page(struct stats_registry *stats, struct buffer *body)
@@ -37,14 +39,21 @@ static void render_health(struct stats_registry *stats, struct buffer *body)
     buffer_append_text(body, "ok\n");
 }
 
+static void render_keys(struct stats_registry *stats, struct buffer *body)
+{
+    key_reports_json(stats_hot_keys(stats), stats_prefixes(stats), body);
+}
+
 static const struct route {
     const char *path;
     const char *type;
     void (*render)(struct stats_registry *stats, struct buffer *body);
+    bool shows_keys;
 } routes[] = {
-    {"/", "text/html; charset=utf-8", render_page},
-    {"/metrics", "text/plain; version=0.0.4; charset=utf-8", prometheus_render},
-    {"/healthz", "text/plain", render_health},
+    {"/", "text/html; charset=utf-8", render_page, false},
+    {"/metrics", "text/plain; version=0.0.4; charset=utf-8", prometheus_render, false},
+    {"/healthz", "text/plain", render_health, false},
+    {"/keys.json", "application/json", render_keys, true},
 };
 
 static void serve(struct evhttp_request *request, struct stats_registry *stats,
@@ -77,7 +86,7 @@ static void on_request(struct evhttp_request *request, void *context)
     }
     const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
     for (size_t at = 0; path && at < COUNT_OF(routes); at++) {
-        if (!strcmp(path, routes[at].path)) {
+        if (!strcmp(path, routes[at].path) && (http->shows_keys || !routes[at].shows_keys)) {
             serve(request, http->stats, &routes[at]);
             return;
         }
@@ -129,13 +138,14 @@ static struct bufferevent *on_connection(struct event_base *events, void *contex
     return stream;
 }
 
-struct http *http_create(const struct endpoint *endpoint, struct buffer *error)
+struct http *http_create(const struct endpoint *endpoint, bool shows_keys, struct buffer *error)
 {
     struct http *http = calloc(1, sizeof *http);
     if (!http) {
         buffer_append_text(error, "out of memory");
         return NULL;
     }
+    http->shows_keys = shows_keys;
     http->count = address_resolve(endpoint->host, endpoint->port, http->addresses, error);
     if (http->count)
         return http;
@@ -216,8 +226,9 @@ void http_warn_if_open(const struct http *http)
     if (!address_is_loopback(&http->addresses[0]))
         log_line(LOG_ALWAYS,
                  "warning: --metrics %s is beyond loopback and has no authentication: whoever "
-                 "reaches it can read the statistics",
-                 address_text(&http->addresses[0], text));
+                 "reaches it can read the statistics%s",
+                 address_text(&http->addresses[0], text),
+                 http->shows_keys ? ", and the hottest keys" : "");
 }
 
 void http_announce(const struct http *http)

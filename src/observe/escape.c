@@ -27,3 +27,11 @@ void escape_controls(struct buffer *text, const char *bytes, size_t length, bool
         append_byte(text, byte, byte == ' ' ? allow_spaces : !iscntrl(byte));
     }
 }
+
+void escape_readable(struct buffer *text, const char *bytes, size_t length)
+{
+    for (size_t at = 0; at < length; at++) {
+        unsigned char byte = (unsigned char)bytes[at];
+        append_byte(text, byte, byte > ' ' && byte <= '~' && !strchr("%\"'\\<>&", byte));
+    }
+}

@@ -11,6 +11,8 @@ struct stats_registry {
     const struct options *options;
     const struct clock *clock;
     struct cache *cache;
+    struct hot_keys *hot_keys;
+    struct prefixes *prefixes;
     int64_t started; /* Unix time */
     struct stats_source sources[STATS_SOURCES_MAX];
     size_t source_count;
@@ -23,18 +25,43 @@ struct stats_registry *stats_registry_create(const struct options *options,
                                              const struct clock *clock, struct cache *cache)
 {
     struct stats_registry *stats = malloc(sizeof *stats);
-    if (stats)
-        *stats = (struct stats_registry){.options = options,
-                                         .clock = clock,
-                                         .cache = cache,
-                                         .started = clock_unix(clock),
-                                         .lock = PTHREAD_MUTEX_INITIALIZER};
-    return stats;
+    if (!stats)
+        return NULL;
+    const struct settings *settings = &options->settings;
+    char delimiter = settings->prefix_delimiter;
+    *stats = (struct stats_registry){
+        .options = options,
+        .clock = clock,
+        .cache = cache,
+        .hot_keys = hot_keys_create(clock),
+        .prefixes = prefixes_create(delimiter ? delimiter : PREFIX_DELIMITER_DEFAULT,
+                                    delimiter && !settings->dump_disabled),
+        .started = clock_unix(clock),
+        .lock = PTHREAD_MUTEX_INITIALIZER,
+    };
+    if (stats->hot_keys && stats->prefixes)
+        return stats;
+    stats_registry_destroy(stats);
+    return NULL;
 }
 
 void stats_registry_destroy(struct stats_registry *stats)
 {
+    if (stats->hot_keys)
+        hot_keys_destroy(stats->hot_keys);
+    if (stats->prefixes)
+        prefixes_destroy(stats->prefixes);
     free(stats);
+}
+
+struct hot_keys *stats_hot_keys(struct stats_registry *stats)
+{
+    return stats->hot_keys;
+}
+
+struct prefixes *stats_prefixes(struct stats_registry *stats)
+{
+    return stats->prefixes;
 }
 
 void stats_add_source(struct stats_registry *stats, struct stats_source source)
@@ -100,6 +127,7 @@ static void collect(const struct stats_registry *stats, struct sample *sample)
     *sample = (struct sample){0};
     collect_identity(stats, sample);
     collect_cache(stats, sample);
+    sample_set(sample, STAT_DETAIL_DROPPED, prefixes_dropped(stats->prefixes));
     for (size_t at = 0; at < stats->source_count; at++)
         stats->sources[at].collect(stats->sources[at].context, sample);
     sample_set(sample, STAT_MALLOC_FAILS,
@@ -133,6 +161,7 @@ void stats_reset(struct stats_registry *stats)
 {
     struct sample sample;
     cache_stats_reset(stats->cache);
+    prefixes_clear(stats->prefixes);
     collect(stats, &sample);
     pthread_mutex_lock(&stats->lock);
     for (enum stat_id id = 0; id < STAT_COUNT; id++) {
@@ -159,6 +188,7 @@ void stats_settings(struct stats_registry *stats, struct report *report)
     struct sample sample;
     collect(stats, &sample);
     stats_settings_report(stats->options, &sample, report);
+    report_text(report, "detail_enabled", prefixes_enabled(stats->prefixes) ? "yes" : "no");
 }
 
 void stats_conns(struct stats_registry *stats, struct report *report)

@@ -9,7 +9,6 @@ static const struct {
     const char *name, *value;
 } fixed_settings[] = {
     {"client_flags_size", "4"},
-    {"detail_enabled", "no"},
     {"hash_algorithm", "xxh3"},
     {"hot_lru_pct", "0"},
     {"hot_max_factor", "0.00"},
@@ -28,7 +27,6 @@ static const struct {
     {"slab_chunk_max", "4096"},
     {"ssl_kernel_tls", "no"},
     {"ssl_wbuf_size", "0"},
-    {"stat_key_prefix", ":"},
     {"tail_repair_time", "0"},
     {"temp_lru", "no"},
     {"temporary_ttl", "0"},

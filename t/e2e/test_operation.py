@@ -127,7 +127,8 @@ def test_admin_commands_that_are_forbidden_or_unsupported_say_so(start):
     with start("-X", "-W").connect() as client:
         for command, reply in [
             (b"stats bogus", b"ERROR\r\n"),
-            (b"stats detail on", b"CLIENT_ERROR not supported"),
+            (b"stats detail on", b"CLIENT_ERROR stats detail not allowed\r\n"),
+            (b"stats hotkeys", b"CLIENT_ERROR stats hotkeys not allowed\r\n"),
             (b"stats cachedump 1 0", b"CLIENT_ERROR stats cachedump not allowed\r\n"),
             (b"lru_crawler metadump all", b"ERROR metadump not allowed\r\n"),
             (b"lru_crawler mgdump all", b"ERROR key dump not allowed\r\n"),

@@ -121,10 +121,7 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     words = []
     for letter, name, has_value in flags:
         value = [values.get(letter, "2")] if has_value or letter in values else []
-        if letter == "-D":
-            assert_one_line(check(letter, *value), f"{letter} 2: not supported", BAD_FLAG)
-        else:
-            words += [letter, *value, name, *value]
+        words += [letter, *value, name, *value] if name else [letter, *value]
     for name in options:
         if name.startswith(("ext_", "proxy_")):
             assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported", BAD_FLAG)

@@ -63,6 +63,8 @@ static inline void fuzz_reset(struct rig *rig, unsigned mode)
     rig->executor = executor_create(&rig->config, rig->session);
     RIG_REQUIRE(rig->executor);
     store_relaxed(&log_verbosity, 0);
+    prefixes_enable(stats_prefixes(rig->admin.stats), false);
+    prefixes_clear(stats_prefixes(rig->admin.stats));
     cache_flush(rig->cache, CACHE_PAST);
     if (mode & FUZZ_LARGE_ITEMS && !(mode & FUZZ_SMALL_VALUES)) {
         rig_store(rig, "L", 17000);
@@ -121,11 +123,13 @@ static inline struct rig_connection fuzz_in_pieces(struct rig *rig, unsigned mod
 }
 
 /* The two sides may differ in the general statistics, which count yields, and in those of the
- * slabs, which count values that are pinned. */
+ * slabs, which count values that are pinned. Hot keys are sampled, and prefixes have no order. */
 static inline bool fuzz_may_differ(const struct buffer *replies)
 {
     return replies->length && (memmem(replies->bytes, replies->length, "conn_yields", 11) ||
-                               memmem(replies->bytes, replies->length, "used_chunks", 11));
+                               memmem(replies->bytes, replies->length, "used_chunks", 11) ||
+                               memmem(replies->bytes, replies->length, "per_second", 10) ||
+                               memmem(replies->bytes, replies->length, "PREFIX ", 7));
 }
 
 /* Reads the executor's own counts, which `stats reset` does not hide. */
