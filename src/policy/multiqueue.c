@@ -169,13 +169,17 @@ size_t multiqueue_length(const struct multiqueue *multi)
 }
 
 /* Every thread reads what this sets, so it is written only when it is far out. That also keeps a
- * length near a threshold from moving the threads to and fro. */
+ * length near a threshold from sending the threads from queue to queue. */
 void multiqueue_maintain(struct multiqueue *multi)
 {
+    struct multiqueue_split *split = split_of(multi);
+    /* A thread that slept may have reported an old length, of a queue that nobody uses now. */
+    for (unsigned at = 0; split && at < load_relaxed(&split->used); at++)
+        report_length(multi, split, at);
+
     size_t length = multiqueue_length(multi);
     size_t fitting = MIN_OF(length / MULTIQUEUE_NODES_PER_QUEUE, (size_t)multi->queues_max);
     unsigned width = (unsigned)MAX_OF(fitting, 1);
-    struct multiqueue_split *split = split_of(multi);
     if (!split && width > 1)
         split = multiqueue_split(multi);
     if (!split)

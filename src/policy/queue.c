@@ -61,6 +61,7 @@
 
 enum {
     DUMMY = 1,
+    LENGTH_ERROR_MAX = 256,
     HINTS_FROM_LENGTH = 1024, /* a shorter queue stays in the processor's cache */
 };
 
@@ -310,9 +311,14 @@ uint32_t queue_back(const struct queue *queue)
     return place_position(place_read(&queue->tail)) + 1;
 }
 
-/* The front is read first. Both only advance, so this back cannot be before this front. */
+/* The front is read first. Both only advance, so this back cannot be before this front. But a
+ * thread that slept between the two would count all that passed through meanwhile, so it starts
+ * again if the front has moved far. */
 size_t queue_length(const struct queue *queue)
 {
-    uint32_t front = queue_front(queue);
-    return queue_back(queue) - front;
+    for (;;) {
+        uint32_t front = queue_front(queue), back = queue_back(queue);
+        if (likely(queue_front(queue) - front <= LENGTH_ERROR_MAX))
+            return back - front;
+    }
 }

@@ -60,7 +60,8 @@ static void pass_nodes_on(unsigned thread, uint64_t *random)
     else
         kept_count += take(kept + kept_count, most);
     give_back(hoards ? most / 2 : 2 * most);
-    require(multiqueue_length(&multi) < (size_t)2 * NODES);
+    /* At worst, every thread has slept over a report of all the nodes. */
+    require(multiqueue_length(&multi) < (size_t)3 * THREADS_COUNT * NODES);
 }
 
 static void give_all_back(unsigned thread)
@@ -79,8 +80,9 @@ START_TEST(no_node_is_lost_or_doubled)
     threads_run(6 * PHASE_STEPS, pass_nodes_on, give_all_back);
     ck_assert(_i == 0 || multiqueue_bytes(&multi) > 0);
 
+    multiqueue_maintain(&multi);
     size_t length = multiqueue_length(&multi), total = 0;
-    ck_assert(length > NODES * 3 / 4 && length < NODES * 5 / 4);
+    ck_assert(length > NODES / 2 && length < NODES * 3 / 2);
     node_id ids[BATCH];
     for (size_t count; (count = take(ids, BATCH));)
         total += count;

@@ -55,6 +55,7 @@ static void pass_nodes_on(unsigned thread, uint64_t *random)
         store_relaxed(&is_popped[ids[i]], false);
     }
     queue_push(&queues[queue], ids, count);
+    require(queue_length(&queues[queue]) < 300); /* however long this thread sleeps in it */
 }
 
 static void start_with(size_t count)
