@@ -8,5 +8,6 @@
  * memory runs out. */
 bool path_make_absolute(struct buffer *absolute, const char *path);
 
-/* Whether the folder in which the file would be made exists. Sets errno if not. */
-bool path_has_folder(const char *path);
+/* Whether the folder in which the file would be made passes access() with this mode. Sets errno if
+ * not. */
+bool path_folder_allows(const char *path, int mode);

@@ -45,7 +45,7 @@ struct options {
     struct settings settings;
     enum options_action action;
     bool as_memcached; /* started under that name */
-    bool factor_given;
+    bool factor_given, port_given;
 
     struct endpoint listen[OPTIONS_LISTEN_MAX];
     unsigned listen_count; /* 0: loopback, or as memcached every interface */

@@ -31,6 +31,9 @@ bool process_find_user(const struct options *options, struct identity *identity,
                        struct buffer *error);
 bool process_become(const struct options *options, const struct identity *identity,
                     struct buffer *error);
+/* Whether the user whom the process would become may make this file. True if that is unknown. */
+bool process_may_create(const struct options *options, const struct identity *identity,
+                        const char *path);
 
 /* Fits stats_source.collect, with the options as its context. */
 void process_collect_stats(void *options, struct sample *sample);

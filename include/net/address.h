@@ -33,6 +33,8 @@ bool address_of_peer(int socket, struct address *address);
 const char *address_text(const struct address *address, char text[ADDRESS_TEXT_MAX]);
 int address_port(const struct address *address); /* 0 for a path */
 bool address_is_loopback(const struct address *address);
+/* Whether listening on one makes it impossible to listen on the other. */
+bool address_overlaps(const struct address *one, const struct address *other);
 
 /* Returns a non-blocking socket that listens there, or -1 with errno set. */
 int address_listen(const struct address *address, unsigned backlog);

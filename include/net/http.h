@@ -5,6 +5,7 @@
 #include "observe/stats.h"
 
 struct event_base;
+struct listeners;
 
 enum {
     HTTP_CONNECTIONS_MAX = 256, /* further ones wait to be accepted */
@@ -15,8 +16,8 @@ enum {
 /* Resolves the address and binds nothing yet. On failure these three put one line with the cause
  * into `error`. Requests are served on the thread that runs `events`. */
 struct http *http_create(const struct endpoint *endpoint, bool shows_keys, struct buffer *error);
-/* Whether this machine has the address. */
-bool http_check(const struct http *http, struct buffer *error);
+/* Whether this machine has the address, and the listeners leave it free. */
+bool http_check(const struct http *http, const struct listeners *listeners, struct buffer *error);
 bool http_listen(struct http *http, struct event_base *events, struct buffer *error);
 /* Until this has been called, and after a call with NULL, every request is answered with 503. */
 void http_set_stats(struct http *http, struct stats_registry *stats);

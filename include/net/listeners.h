@@ -5,6 +5,7 @@
 #include "net/activation.h"
 #include "net/workers.h"
 
+struct address;
 struct event_base;
 
 enum {
@@ -24,6 +25,9 @@ bool listeners_start(struct listeners *listeners, struct event_base *events,
 void listeners_replace(struct listeners *listeners, const struct activation *activation);
 /* Accepts no more. The sockets stay bound, so new clients wait. */
 void listeners_stop(struct listeners *listeners);
+/* Fails if one of the addresses overlaps this one, which `flag` has named. */
+bool listeners_leave_free(const struct listeners *listeners, const struct address *address,
+                          const char *flag, struct buffer *error);
 /* Removes the socket file too. */
 void listeners_destroy(struct listeners *listeners);
 

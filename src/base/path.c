@@ -14,10 +14,10 @@ bool path_make_absolute(struct buffer *absolute, const char *path)
     return !absolute->failed;
 }
 
-bool path_has_folder(const char *path)
+bool path_folder_allows(const char *path, int mode)
 {
     const char *slash = strrchr(path, '/');
     char folder[PATH_MAX];
     snprintf(folder, sizeof folder, "%.*s.", slash ? (int)(slash + 1 - path) : 0, path);
-    return !access(folder, F_OK);
+    return !access(folder, mode);
 }

@@ -114,6 +114,7 @@ static void show_endpoint(const struct endpoint *endpoint, struct buffer *text)
 
 static bool parse_port(const struct option_use *use)
 {
+    use->options->port_given = true;
     return read_port(use->value, use->field, use->error);
 }
 
@@ -134,6 +135,8 @@ static bool parse_udp_port(const struct option_use *use)
     if (!use->options->as_memcached)
         return FAIL(use->error,
                     "not supported: nbqcached has no UDP; give 0 or remove this option");
+    if (!use->options->port_given)
+        use->options->port = port; /* as in memcached */
     options_warn(use->options, "-U %d: nbqcached has no UDP, so clients must use TCP", port);
     return true;
 }

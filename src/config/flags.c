@@ -100,7 +100,7 @@ bool flags_apply(struct options *options, int count, char **words, struct buffer
         if (code == '?' || code == ':')
             return refuse_flag(word, error);
         if (code == NOT_A_FLAG) {
-            if (!pass_over(options, optarg, error))
+            if (!pass_over(options, word, error))
                 return false;
             continue;
         }

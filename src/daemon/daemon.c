@@ -106,12 +106,17 @@ static bool check_places(struct daemon *daemon, struct buffer *error)
 {
     const struct options *options = daemon->options;
     if (!listeners_check(daemon->listeners, error) ||
-        (daemon->http && !http_check(daemon->http, error)) ||
+        (daemon->http && !http_check(daemon->http, daemon->listeners, error)) ||
         (options->memory_file && !memory_file_check(options, error)))
         return false;
-    if (options->daemon && options->log_file && !path_has_folder(options->log_file))
+    if (options->daemon && options->log_file && !path_folder_allows(options->log_file, F_OK))
         return FAIL(error, "logfile %s: %s", options->log_file, strerror(errno));
-    if (options->pid_file && !path_has_folder(options->pid_file))
+    /* Only a warning: a service manager may start the daemon as another user than this check. */
+    if (options->socket_path &&
+        !process_may_create(options, &daemon->identity, options->socket_path))
+        log_line(LOG_ALWAYS, "warning: -s %s: %s may not make a file there", options->socket_path,
+                 daemon->identity.changes ? options->user : "this user");
+    if (options->pid_file && !path_folder_allows(options->pid_file, F_OK))
         log_line(LOG_ALWAYS, "warning: -P %s: the pid file could not be written now: %s",
                  options->pid_file, strerror(errno));
     return true;

@@ -10,11 +10,13 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/failure.h"
 #include "base/log.h"
 #include "base/number.h"
+#include "base/path.h"
 #include "base/region.h"
 #include "base/small_file.h"
 #include "net/http.h"
@@ -135,6 +137,22 @@ bool process_become(const struct options *options, const struct identity *identi
     if ((failure && errno != EPERM) || setgid(identity->group) || setuid(identity->user))
         return FAIL(error, "-u %s: cannot become this user: %s", options->user, strerror(errno));
     return true;
+}
+
+/* A child tries it, because a change of user cannot be undone. */
+bool process_may_create(const struct options *options, const struct identity *identity,
+                        const char *path)
+{
+    if (identity->changes && !options->user)
+        return true;
+    pid_t child = fork();
+    if (!child)
+        _exit(!process_become(options, identity, &(struct buffer){0}) ||
+              !path_folder_allows(path, W_OK | X_OK));
+    int status = 0;
+    if (child > 0)
+        waitpid(child, &status, 0);
+    return !status;
 }
 
 static void set_seconds(struct sample *sample, enum stat_id id, struct timeval time)

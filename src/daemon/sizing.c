@@ -49,7 +49,7 @@ void sizing_adopt_limit(struct settings *settings, uint64_t limit)
     if (limit < settings->cache.limit)
         log_line(LOG_ALWAYS,
                  "warning: -m %" PRIu64 ": there is address space for only %" PRIu64
-                 " MB, which is now the limit; raise ulimit -v to twice -m and 150 MB more",
+                 " MB, which is now the limit; raise ulimit -v",
                  megabytes(settings->cache.limit), megabytes(limit));
     settings->cache.limit = limit;
 }

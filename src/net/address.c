@@ -68,6 +68,19 @@ bool address_is_loopback(const struct address *address)
     return address->any.sa_family == AF_UNIX || IN6_IS_ADDR_LOOPBACK(&address->v6.sin6_addr);
 }
 
+static bool is_wildcard(const struct address *address)
+{
+    return address->any.sa_family == AF_INET ? address->v4.sin_addr.s_addr == htonl(INADDR_ANY)
+                                             : IN6_IS_ADDR_UNSPECIFIED(&address->v6.sin6_addr);
+}
+
+bool address_overlaps(const struct address *one, const struct address *other)
+{
+    return one->any.sa_family == other->any.sa_family && address_port(one) &&
+           address_port(one) == address_port(other) &&
+           (is_wildcard(one) || is_wildcard(other) || !memcmp(&one->any, &other->any, one->length));
+}
+
 int address_listen(const struct address *address, unsigned backlog)
 {
     int family = address->any.sa_family, on = 1;

@@ -154,8 +154,12 @@ struct http *http_create(const struct endpoint *endpoint, bool shows_keys, struc
     return NULL;
 }
 
-bool http_check(const struct http *http, struct buffer *error)
+bool http_check(const struct http *http, const struct listeners *listeners, struct buffer *error)
 {
+    for (size_t at = 0; at < http->count; at++) {
+        if (!listeners_leave_free(listeners, &http->addresses[at], "--metrics", error))
+            return false;
+    }
     for (size_t at = 0; at < http->count; at++) {
         if (address_is_ours(&http->addresses[at]))
             return true;

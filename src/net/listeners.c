@@ -49,6 +49,19 @@ static bool is_same_service(struct service one, struct service other)
            one.protocol == other.protocol;
 }
 
+bool listeners_leave_free(const struct listeners *listeners, const struct address *address,
+                          const char *flag, struct buffer *error)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        const struct address *known = &listeners->each[at].address;
+        char text[ADDRESS_TEXT_MAX], known_text[ADDRESS_TEXT_MAX];
+        if (address_overlaps(known, address))
+            return FAIL(error, "%s: %s overlaps %s; remove one, or give it another port", flag,
+                        address_text(address, text), address_text(known, known_text));
+    }
+    return true;
+}
+
 static bool add_address(struct listeners *listeners, const struct address *address, unsigned group,
                         struct service service, struct buffer *error)
 {
@@ -59,6 +72,8 @@ static bool add_address(struct listeners *listeners, const struct address *addre
             return is_same_service(listeners->each[at].service, service) ||
                    FAIL(error, "-l: one address is given twice, with different prefixes");
     }
+    if (!listeners_leave_free(listeners, address, "-l", error))
+        return false;
     if (listeners->count == ADDRESSES_MAX)
         return FAIL(error, "-l: these names have over %d addresses; give fewer", ADDRESSES_MAX);
     listeners->each[listeners->count++] = (struct listener){
@@ -230,7 +245,8 @@ bool listeners_check(struct listeners *listeners, struct buffer *error)
     struct stat status;
     if (!lstat(path, &status) && !S_ISSOCK(status.st_mode))
         return FAIL(error, "-s %s: this exists, and is no socket; choose another path", path);
-    return path_has_folder(path) || address_explain(&listeners->each[0].address, "-s", error);
+    return path_folder_allows(path, F_OK) ||
+           address_explain(&listeners->each[0].address, "-s", error);
 }
 
 static void set_accepting(struct listeners *listeners, bool on)

@@ -139,7 +139,7 @@ def test_tuning_of_memcached_gets_one_warning(start):
 
 def test_listening_beyond_loopback_without_authentication_is_warned_of(tmp_path):
     (tmp_path / "users").write_text("user:password\n")
-    assert "0.0.0.0:11211 is beyond loopback" in check("-l", "127.0.0.1,0.0.0.0").stderr
+    assert "0.0.0.0:11211 is beyond loopback" in check("-l", "127.0.0.1:7,0.0.0.0").stderr
     assert "[::]:11211 is beyond loopback" in check("-l", "::").stderr
     assert "0.0.0.0:9150 is beyond loopback" in check("--metrics", "0.0.0.0:9150").stderr
     for flags in [[], ["-l", "127.0.0.2,::1"], ["-l", "0.0.0.0", "-Y", tmp_path / "users"]]:

@@ -61,6 +61,7 @@ def test_root_becomes_a_user_that_has_only_a_number(start):
 
 def test_as_memcached_it_has_that_programs_defaults(start, memcached):
     assert "0.0.0.0:11211 is beyond loopback" in check(program=memcached).stderr
+    assert "0.0.0.0:7 is beyond loopback" in check("-U", 7, program=memcached).stderr
     assert start(program=memcached).stats("settings")["growth_factor"] == "1.25"
     assert start("-f", 2, program=memcached).stats("settings")["growth_factor"] == "2.00"
     assert re.match(r"memcached 1\.6\.\d+ \(nbqcached ", check("-V", program=memcached).stdout)
@@ -188,6 +189,8 @@ def test_the_check_names_a_place_where_it_could_not_listen(start, tmp_path):
                          (["-s", tmp_path / "file/socket"], "Not a directory"),
                          (["-s", tmp_path / "file"], "is no socket"),
                          (["-l", "192.0.2.99"], "no interface has this address"),
+                         (["-l", "127.0.0.1,0.0.0.0"], "0.0.0.0:11211 overlaps 127.0.0.1:11211"),
+                         (["--metrics", "127.0.0.1:11211"], "overlaps 127.0.0.1:11211"),
                          (["--metrics", "192.0.2.99:9150"], "another with --metrics")]:
         result = check(*flags)
         assert (result.returncode, result.stdout) == (1, "") and cause in result.stderr
@@ -196,6 +199,12 @@ def test_the_check_names_a_place_where_it_could_not_listen(start, tmp_path):
         result = check(*flags)
         assert (result.returncode, result.stderr) == (0, "")
     assert os.listdir(tmp_path) == ["file"]
+
+
+def test_the_check_warns_of_a_folder_that_the_user_may_not_write_to(tmp_path):
+    (tmp_path / "closed").mkdir(0o555)
+    result = check("-u", "nobody", "-s", tmp_path / "closed/socket")
+    assert result.returncode == 0 and "may not make a file there" in result.stderr
 
 
 def test_the_check_names_a_missing_ipv6():
