@@ -218,8 +218,10 @@ void connection_drop_unsent(struct connection *connection)
 
 void connection_close_on_error(struct connection *connection, int error)
 {
-    /* Health probes and exiting clients close with a reset, which is no more news than a close. */
+    /* Health probes and exiting clients close with a reset, which is not worth a log line. */
     bool client_left = !error || error == ECONNRESET || error == EPIPE;
+    if (error)
+        connection->ending = WATCH_CLOSED_ON_ERROR;
     connection_close(connection, client_left ? NULL : strerror(error));
 }
 

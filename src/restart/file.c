@@ -65,7 +65,8 @@ bool restart_file_check(const char *path, struct buffer *error)
 {
     struct stat status;
     if (stat(path, &status))
-        return (errno == ENOENT && path_folder_allows(path, F_OK)) || FAIL(error, "%s", strerror(errno));
+        return (errno == ENOENT && path_folder_allows(path, F_OK)) ||
+               FAIL(error, "%s", strerror(errno));
     if (!S_ISREG(status.st_mode))
         return FAIL(error, "it is not a regular file");
     int fd = open(path, O_RDONLY | O_CLOEXEC);
