@@ -79,7 +79,7 @@ static void follow(struct task *task, pthread_t thread)
             sd_notifyf(0, "EXTEND_TIMEOUT_USEC=%d000000\nSTATUS=%s the cache: %u%%",
                        EXTENSION_SECONDS, task->verb, percent);
         reported = done;
-        if (polls % (POLLS_A_SECOND * SECONDS_BETWEEN_LINES) == 0)
+        if (polls % (POLLS_A_SECOND * SECONDS_BETWEEN_LINES) == POLLS_A_SECOND)
             log_line(LOG_ALWAYS, "-e %s: %s: %u%%", memory->options->memory_file, task->verb,
                      percent);
     }
