@@ -131,9 +131,9 @@ struct cache_fetch {
     uint8_t marks;  /* of a vivified item */
 };
 
-/* CACHE_OK, CACHE_NOT_FOUND, or CACHE_NO_MEMORY if the item had to be made or to grow. On a hit
- * `read->item` is final, with the new expiry time and the old marks, and cache_read_value() always
- * succeeds. */
+/* CACHE_OK, CACHE_NOT_FOUND, or CACHE_NO_MEMORY if the item had to be made or to grow; one that
+ * could not grow is removed. On a hit `read->item` is final, with the new expiry time and the old
+ * marks, and cache_read_value() always succeeds. */
 enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
                               const struct cache_fetch *fetch, struct cache_read *read);
 

@@ -52,6 +52,12 @@ static inline uint32_t draft_length(const struct draft *draft)
     return draft->parts[0].length + draft->parts[1].length;
 }
 
+/* Whether it is the old item in another layout, and so neither a new item nor a use of that one. */
+static inline bool draft_keeps_item(const struct draft *draft)
+{
+    return unlikely(draft->sequence);
+}
+
 /* The fields that it has as a small item. */
 static ALWAYS_INLINE uint8_t draft_fields(const struct draft *draft)
 {

@@ -132,6 +132,8 @@ void entry_describe(const struct table *table, const struct entry *entry, struct
  * within its class, `predecessor` is the old node, already claimed, and the new one is as hot as
  * that was. */
 void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor);
+/* The same for an item that comes from another class, where it had this heat. */
+void entry_add_with_heat(struct session *session, const struct entry *entry, uint8_t heat);
 /* Takes the item out of the accounts, but not out of the index. */
 void entry_uncount(struct session *session, const struct entry *entry);
 void entry_unlink(struct session *session, const struct entry *entry);

@@ -101,6 +101,9 @@ enum cache_result cache_fetch(struct cache_session *handle, const struct cache_k
               : fetch->vivify ? vivify(&writer, fetch)
                               : PUT_DONE;
     }
+    /* The item must not outlive the expiry time that there was no room for. */
+    if (put == PUT_NO_MEMORY && !missing && writer.entry.node)
+        writer_remove(&writer);
 
     bool found = put == PUT_DONE && writer.entry.node;
     count_fetch(&writer, fetch, found && !missing);

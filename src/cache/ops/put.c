@@ -174,7 +174,7 @@ static ALWAYS_INLINE void overwrite(struct writer *writer, const struct draft *d
         body_detach(writer->session, old_body, entry->class->id);
 }
 
-static void replace_entry(struct writer *writer, node_id node)
+static void replace_entry(struct writer *writer, const struct draft *draft, node_id node)
 {
     struct table *table = writer->session->table;
     struct entry old = writer->entry;
@@ -188,7 +188,8 @@ static void replace_entry(struct writer *writer, node_id node)
         body_detach(writer->session, entry_body(&old).first, old.class->id);
 
     entry_set_node(table, &writer->entry, node);
-    entry_add_to_policy(writer->session, &writer->entry, NODE_NONE);
+    uint8_t heat = draft_keeps_item(draft) ? policy_heat(old.class->policy, old.node) : 0;
+    entry_add_with_heat(writer->session, &writer->entry, heat);
     if (entry_claim(&old))
         entry_free(writer->session, old.class, old.node);
 }
@@ -233,8 +234,11 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
     if (unlikely(!layout.sequence))
         return PUT_AGAIN;
 
+    /* Without renew(), the node may be a victim already. Its evictor then waits for our lock and
+     * evicts the item, as it would have anyway; the key, which it reads before that, stays. */
     struct policy *policy = layout.class->policy;
-    if (entry->node && entry->class == layout.class && policy->type->renew(policy, entry->node)) {
+    if (entry->node && entry->class == layout.class &&
+        (draft_keeps_item(draft) || policy->type->renew(policy, entry->node))) {
         overwrite(writer, draft, &layout);
         count_new_item(writer, draft);
         return PUT_DONE;
@@ -251,7 +255,7 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
     draft_write_key(writer->key, item);
     write_item(writer, draft, &layout, node, item);
     if (entry->node) {
-        replace_entry(writer, node);
+        replace_entry(writer, draft, node);
     } else {
         index_insert(&table->index, entry->hash, node);
         entry_set_node(table, entry, node);

@@ -53,20 +53,30 @@ void entry_describe(const struct table *table, const struct entry *entry, struct
     };
 }
 
-void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor)
+/* A node cannot be evicted before its commit, and one batch of large items could be most of the
+ * cache. */
+static ALWAYS_INLINE void commit(struct session *session, const struct entry *entry)
 {
     assert(spinlock_is_held(&index_shard(&session->table->index, entry->hash)->lock));
     struct policy *policy = entry->class->policy;
-    bool needs_commit = predecessor ? policy->type->inherit(policy, entry->node, predecessor)
-                                    : policy->type->insert(policy, entry->node, entry->hash);
-    if (!needs_commit)
-        return;
-    /* A node cannot be evicted before its commit, and one batch of large items could be most of the
-     * cache. */
     if (slabs_is_large(&session->table->slabs, entry->class))
         policy->type->commit(policy, &entry->node, 1);
     else
         magazine_commit_later(session_magazine(session, entry->class), entry->class, entry->node);
+}
+
+void entry_add_to_policy(struct session *session, const struct entry *entry, node_id predecessor)
+{
+    struct policy *policy = entry->class->policy;
+    if (predecessor ? policy->type->inherit(policy, entry->node, predecessor)
+                    : policy->type->insert(policy, entry->node, entry->hash))
+        commit(session, entry);
+}
+
+void entry_add_with_heat(struct session *session, const struct entry *entry, uint8_t heat)
+{
+    if (policy_insert_with_heat(entry->class->policy, entry->node, entry->hash, heat))
+        commit(session, entry);
 }
 
 void entry_uncount(struct session *session, const struct entry *entry)

@@ -1,6 +1,7 @@
 /* The item's optional fields, and its sequence and CAS numbers. */
 #include <string.h>
 
+#include "cache/ops/handle.h"
 #include "unit/cache/fixture.h"
 
 static struct cache_key key;
@@ -141,6 +142,79 @@ START_TEST(without_eviction_a_full_cache_can_still_be_touched)
 }
 END_TEST
 
+static void reopen(const struct cache_config *config)
+{
+    fixture_close();
+    fixture_open(config);
+    cache_key_init(session, &key, "key", 3);
+}
+
+static enum cache_result touch_key(bool no_bump)
+{
+    struct cache_fetch touch = {
+        .touch = true, .expires = cache_now(cache) + 9999, .no_bump = no_bump, .no_value = true};
+    return cache_fetch(session, &key, &touch, &(struct cache_read){0});
+}
+
+enum {
+    FILLS_64 = 64 - 12 - 3, /* with "key" */
+    IN_64 = 20,             /* these two with a numbered key */
+    IN_128 = 80,
+};
+
+static const char *const hit_counters[] = {"nbq-clock", "lfu"};
+
+START_TEST(a_hot_item_stays_hot_when_a_touch_moves_it_to_a_larger_class)
+{
+    struct cache_config config = fixture_config(2);
+    config.policy = policy_find(hit_counters[_i]);
+    reopen(&config);
+    store_by(session, (struct cache_store){.length = FILLS_64});
+    for (unsigned hits = 0; hits < 50; hits++)
+        expect_value(FILLS_64);
+    unsigned old_class = peek().class_id;
+    ck_assert_int_eq(touch_key(false), CACHE_OK);
+    ck_assert_uint_eq(peek().class_id, old_class + 1);
+
+    for (uint64_t number = 0; number < 4 * MB / 128; number++) {
+        fill(number, 1, IN_128, CACHE_NEVER);
+        for (unsigned hits = 0; hits < 3; hits++)
+            has(number, IN_128);
+    }
+    expect_value(FILLS_64);
+}
+END_TEST
+
+START_TEST(a_touch_without_a_bump_is_no_hit_though_it_adds_a_field)
+{
+    struct cache_config config = fixture_config(2);
+    config.policy = policy_find(_i ? "lru" : "nbq-clock");
+    reopen(&config);
+    store_by(session, (struct cache_store){.length = IN_64});
+    fill(0, 1000, IN_64, CACHE_NEVER);
+    ck_assert_int_eq(touch_key(true), CACHE_OK);
+    for (uint64_t number = 1000; counter(CACHE_EVICTIONS) == 0; number++)
+        put(number, IN_64, CACHE_NEVER);
+    ck_assert_int_eq(read_whole(session, &key, found, NULL), -1);
+}
+END_TEST
+
+/* With eviction, memory runs out only in races. So this cache does not evict, and yet leaves the
+ * field out as one that evicts does. */
+START_TEST(an_item_that_has_no_room_for_its_expiry_time_does_not_live_on)
+{
+    struct cache_config config = fixture_config(2);
+    config.never_evict = true;
+    reopen(&config);
+    session->fields = 0;
+    store_by(session, (struct cache_store){.length = FILLS_64});
+    for (uint64_t number = 0; put(number, IN_64, CACHE_NEVER) == CACHE_OK;)
+        number++;
+    ck_assert_int_eq(touch_key(false), CACHE_NO_MEMORY);
+    ck_assert_int_eq(read_whole(session, &key, found, NULL), -1);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("items");
@@ -155,5 +229,9 @@ Suite *test_suite(void)
                         COUNT_OF(lengths));
     tcase_add_test(tests, the_cas_of_a_key_rises_whichever_session_stores_it);
     tcase_add_test(tests, without_eviction_a_full_cache_can_still_be_touched);
+    tcase_add_loop_test(tests, a_hot_item_stays_hot_when_a_touch_moves_it_to_a_larger_class, 0,
+                        COUNT_OF(hit_counters));
+    tcase_add_loop_test(tests, a_touch_without_a_bump_is_no_hit_though_it_adds_a_field, 0, 2);
+    tcase_add_test(tests, an_item_that_has_no_room_for_its_expiry_time_does_not_live_on);
     return suite;
 }
