@@ -34,8 +34,8 @@ struct group {
 
 struct nodes {
     char *arena; /* where the pages start */
-    _Atomic uint64_t
-        *locations; /* for each group: offset / 8 << 24 | chunk size / 8 << 8 | class */
+    /* For each group: offset / 8 << 24 | chunk size / 8 << 8 | class. */
+    _Atomic uint64_t *locations;
     group_id last_group;
     /* An extent is the smallest run of groups whose nodes fill whole pages of the system. Node
      * memory is charged and given back an extent at a time. */

@@ -2,9 +2,9 @@
  *
  *   - A *small* class holds whole items, up to its chunk size.
  *   - A *large* class holds the items whose values lie within one doubling, such as 8 to 16 KB. Its
- * own chunks have only their heads; the rest of each value is in pieces.
+ *     own chunks have only their *heads*: the header, the key and the value's first bytes.
  *   - A *piece* class holds pieces of one size, for all large classes. It has no policy: a piece
- * goes with its item.
+ *     goes with its item.
  *
  * At any moment a chunk is in exactly one of four states: free on its page, free in a magazine,
  * taken by a thread that has yet to store or free it, or in use. */

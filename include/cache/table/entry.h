@@ -4,7 +4,7 @@
  * exactly once. So removal has two steps, which may fall to two threads:
  *
  *   - Whoever holds the shard's lock and finds the item in the index unlinks it, and lets go of its
- * body.
+ *     body.
  *   - Whoever gets its node from the policy, by entry_claim() or as a victim, owns its chunk. The
  *     policy gives a node to one caller only. That caller frees the chunk, but not before it has
  *     made sure, under the lock, that the item is unlinked. */

@@ -36,9 +36,9 @@ struct index {
     _Atomic uint32_t target_rows;                /* that a shard gets when it is resized */
     _Atomic uint32_t charged_rows;               /* no shard has more */
     _Atomic uint32_t resident_rows; /* so many can be written without many page faults */
-    _Atomic uint32_t
-        pass_rows; /* the target for which index_maintain() last began a pass over the shards, */
-    uint32_t shards_left; /* and how far it has yet to go */
+    /* The target for which index_maintain() last began a pass, and the shards left in that pass. */
+    _Atomic uint32_t pass_rows;
+    uint32_t shards_left;
     _Atomic uint64_t resizes;
     _Atomic uint64_t longest_resize_ns;
 };

@@ -1,7 +1,8 @@
 /* An item is one chunk. The fields behind the key are there only if their bit is set:
  *
- *     | sequence 8 | length 2 | key length 1 | bits 1 | key | expires 4 | flags 4 | cas 8 | body 8
- * | value |
+ *     | sequence 8 | length 2 | key length 1 | bits 1 | key | fields | value |
+ *
+ *     fields:   | expires 4 | flags 4 | cas 8 | body 8 |
  *
  * The *sequence number* rises with each change of a key. It decides whether a flush has dropped the
  * item, and it is also the CAS number, unless a client has chosen one with the meta flag E.
@@ -89,7 +90,7 @@ static ALWAYS_INLINE uint64_t item_cas(const struct item *item, const char *chun
     return item->sequence;
 }
 
-/* A small item's has no first piece. */
+/* For a small item, `first` is NODE_NONE. */
 static ALWAYS_INLINE struct item_body item_body(const struct item *item, const char *chunk)
 {
     if (likely(!(item->bits & ITEM_BODY)))

@@ -23,8 +23,8 @@ struct session_class {
 struct session {
     struct table *table;
     struct session_class *classes; /* by id */
-    _Atomic uint64_t
-        flush_seen; /* the timeline's flush_sequence when the session last took a shard's lock */
+    /* The timeline's flush_sequence when the session last took a shard's lock. */
+    _Atomic uint64_t flush_seen;
     /* Of bodies that this session was the first to pin or began to upload, less those that it was
      * the last to let go. */
     _Atomic int64_t pinned_bytes;

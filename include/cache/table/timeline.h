@@ -24,8 +24,8 @@ struct timeline {
     const struct clock *clock;
 
     _Alignas(CACHE_LINE) _Atomic uint64_t next_sequence;
-    _Atomic bool
-        flushing; /* a flush has taken its number, or is about to, and has not published it */
+    /* A flush has taken its number, or is about to, and has not published it. */
+    _Atomic bool flushing;
 
     struct spinlock lock; /* for ticks and flushes */
     bool flush_waiting;

@@ -13,7 +13,6 @@ struct tally {
 };
 
 struct audit {
-
     struct table *table;
     struct stats *stats;
     struct tally item_chunks, pieces;
@@ -133,10 +132,12 @@ static void audit_item(struct audit *audit, node_id node)
     require(audit, index_find_node(&table->index, hash, node, &entry.probe),
             "an item cannot be found by its key");
     bool large = entry.item->bits & ITEM_BODY;
+    uint32_t in_chunk = item_field_offset(entry.item, ITEM_VALUE) + entry.item->short_length;
+    if (!require(audit, in_chunk <= entry.class->chunk_size, "an item overruns its chunk"))
+        return;
     require(audit,
             entry.class == (large ? slabs_large_class(&table->slabs, entry_length(&entry))
-                                  : slabs_small_class(&table->slabs,
-                                                      MIN_OF(entry_size(&entry), CHUNK_SIZE_MAX))),
+                                  : slabs_small_class(&table->slabs, in_chunk)),
             "an item's size does not suit its class");
     const struct policy *policy = entry.class->policy;
     require(audit, !policy->type->is_idle || !policy->type->is_idle(policy, node),

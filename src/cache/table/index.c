@@ -17,9 +17,8 @@ enum {
 
     /* Loads, in 256ths of the slots. */
     LOAD_FORCED = 248, /* a shard grows even if its new rows are not resident */
-    LOAD_LAST =
-        244,        /* between these two, each shard at a load of its own, they follow the target */
-    LOAD_MAX = 224, /* the first shard to reach it raises the target for all */
+    LOAD_LAST = 244,   /* a store grows the last shard here; see load_to_follow_at() */
+    LOAD_MAX = 224,    /* the first shard to reach it raises the target for all */
     LOAD_SHRUNK = 144,
     LOAD_SPARSE = 80,
 
