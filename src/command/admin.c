@@ -14,16 +14,16 @@
 static const struct admin_command {
     const char *first, *second; /* NULL: any second word */
     enum admin_next (*run)(struct admin_call *call);
-    const char *reply; /* the fixed reply of a row without `run` */
-    bool takes_noreply;
+    const char *reply;    /* the fixed reply of a row without `run` */
+    bool ignores_noreply; /* it is asked for the sake of its reply */
 } commands[] = {
-    {"stats", "cachedump", .run = admin_dump_keys},
-    {"stats", "detail", .run = admin_keys_detail},
-    {"stats", "hotkeys", .run = admin_keys_hot},
-    {"stats", "sizes", .run = admin_dump_sizes},
-    {"stats", .run = admin_stats_text},
-    {"lru_crawler", "metadump", .run = admin_dump_metadata},
-    {"lru_crawler", "mgdump", .run = admin_dump_gets},
+    {"stats", "cachedump", .run = admin_dump_keys, .ignores_noreply = true},
+    {"stats", "detail", .run = admin_keys_detail, .ignores_noreply = true},
+    {"stats", "hotkeys", .run = admin_keys_hot, .ignores_noreply = true},
+    {"stats", "sizes", .run = admin_dump_sizes, .ignores_noreply = true},
+    {"stats", .run = admin_stats_text, .ignores_noreply = true},
+    {"lru_crawler", "metadump", .run = admin_dump_metadata, .ignores_noreply = true},
+    {"lru_crawler", "mgdump", .run = admin_dump_gets, .ignores_noreply = true},
     {"lru_crawler", "crawl", .run = admin_dump_crawl},
     {"lru_crawler", "enable", .reply = "OK"},
     {"lru_crawler", "disable", .reply = NO_CRAWLER},
@@ -31,15 +31,14 @@ static const struct admin_command {
     {"lru_crawler", "tocrawl", .reply = NO_CRAWLER},
     {"lru_crawler", .reply = "ERROR"},
     {"lru", "", .reply = "ERROR"},
-    {"lru", .reply = "ERROR not supported: --policy chooses the replacement policy",
-     .takes_noreply = true},
-    {"slabs", "automove", .run = admin_daemon_automove, .takes_noreply = true},
+    {"lru", .reply = "ERROR not supported: --policy chooses the replacement policy"},
+    {"slabs", "automove", .run = admin_daemon_automove},
     {"slabs", "reassign", .reply = "ERROR not supported: pages move by themselves"},
     {"slabs", .reply = "ERROR"},
-    {"watch", .run = admin_watch_start},
-    {"cache_memlimit", .run = admin_daemon_memlimit, .takes_noreply = true},
-    {"refresh_certs", .run = admin_daemon_refresh_certs, .takes_noreply = true},
-    {"shutdown", .run = admin_daemon_shutdown, .takes_noreply = true},
+    {"watch", .run = admin_watch_start, .ignores_noreply = true},
+    {"cache_memlimit", .run = admin_daemon_memlimit},
+    {"refresh_certs", .run = admin_daemon_refresh_certs},
+    {"shutdown", .run = admin_daemon_shutdown},
     {"debugtime", .run = admin_daemon_debugtime},
     {"help", .reply =
                  "ERROR try: get KEY; set KEY FLAGS SECONDS BYTES, then the value; delete KEY; "
@@ -65,8 +64,11 @@ enum admin_next admin_run(const struct admin *admin, const struct input *input,
     assert(line.next && line.count);
     struct admin_call call = {
         .admin = admin, .count = MIN_OF(line.count, (size_t)ADMIN_WORDS_MAX), .reply = reply};
-    for (size_t at = 0; at < ADMIN_WORDS_MAX; at++)
-        call.words[at] = at < call.count ? line.words[at] : (struct word){"", 0};
+    for (size_t at = 0; at < ADMIN_WORDS_MAX; at++) {
+        struct word word = at < call.count ? line.words[at] : (struct word){"", 0};
+        /* A client in C may send a string's end. */
+        call.words[at] = (struct word){word.bytes, strnlen(word.bytes, word.length)};
+    }
 
     const struct admin_command *command = find_command(&call);
     if (!command)
@@ -74,7 +76,7 @@ enum admin_next admin_run(const struct admin *admin, const struct input *input,
     size_t start = reply->length;
     enum admin_next next = command->run ? command->run(&call) : admin_answer(&call, command->reply);
     assert(!call.stream == (next != ADMIN_MORE && next != ADMIN_WAIT));
-    if (command->takes_noreply && admin_word_is(call.words[call.count - 1], "noreply"))
+    if (!command->ignores_noreply && admin_word_is(call.words[call.count - 1], "noreply"))
         reply->length = start;
     *stream = call.stream;
     return next;

@@ -108,6 +108,11 @@ def test_surplus_words_are_ignored(client):
                   b"STORED\r\n2\r\nTOUCHED\r\nDELETED\r\nOK\r\n")
 
 
+def test_what_older_versions_of_memcached_took_is_still_taken(client):
+    client.expect(b" set a 0 0 +1\r\n1\r\nincr a +1\r\ngat 0\r\nbget b\r\nstats reset\0\r\n",
+                  b"STORED\r\n2\r\nEND\r\nEND\r\nRESET\r\n")
+
+
 def test_help_is_one_error_line_that_names_commands(client):
     reply = client.ask(b"help\r\nmn\r\n")
     assert reply.startswith(b"ERROR ") and {b"get", b"set", b"delete"} <= set(reply.split())
