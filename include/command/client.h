@@ -21,5 +21,7 @@ void client_set_protocol(struct client *client, enum protocol_choice protocol);
  * caller then runs one more job with the input that it holds. That job consumes the input and
  * replies with an error, and later jobs skip the rest of the request as it arrives. */
 void client_refuse_unfinished(struct client *client);
+/* The same for a store whose client has not stalled. It gets its error after the value. */
+void client_refuse_upload(struct client *client);
 
 bool client_awaits_authentication(const struct client *client);

@@ -33,6 +33,7 @@ struct parser {
     /* The owner sets this when it has no memory to wait for the rest of a request, and clears it
      * again. The parser then refuses or skips an incomplete request, and does not ask for more. */
     bool give_up;
+    bool still_sending; /* with `give_up`: a store's error waits until its value has passed */
     uint32_t max_value; /* a longer value is skipped */
     /* The owner may receive an awaited value apart from the input. This is how many of its bytes
      * it has taken out; the parser clears it when it has taken that request. */

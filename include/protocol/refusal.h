@@ -13,6 +13,12 @@
 bool refusal_skip(struct parser *parser, struct request *request, uint64_t length,
                   enum status status);
 
+/* Skips the last `length` bytes of a request whose value is too large, or has been given up. A
+ * store is executed all the same, since it has to be counted and may drop an old value. Returns
+ * true. */
+bool refusal_of_value(struct parser *parser, struct request *request, uint64_t length,
+                      bool too_large);
+
 /* Refuses a store's line, and skips its value if the line tells the length. Above LINE_VALUE_MAX
  * the error does not wait for the value. `request` has the dialect, and OPTION_COMPARE for cas.
  * Returns true. */

@@ -36,6 +36,13 @@ void client_destroy(struct client *client)
 void client_refuse_unfinished(struct client *client)
 {
     client->parser.give_up = true;
+    client->parser.still_sending = false;
+}
+
+void client_refuse_upload(struct client *client)
+{
+    client->parser.give_up = true;
+    client->parser.still_sending = true;
 }
 
 bool client_awaits_authentication(const struct client *client)

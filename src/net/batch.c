@@ -75,7 +75,7 @@ static bool receive_upload(struct worker *worker, struct batch *batch, struct ba
                                                  entry->view.length >= connection->input.wanted);
     if (result == UPLOAD_NO_MEMORY) {
         worker_count(worker, STAT_UPLOADS_REFUSED, 1);
-        client_refuse_unfinished(connection->client);
+        client_refuse_upload(connection->client);
     } else if (connection->tls && connection->tls->state == TLS_FAILED) {
         note_tls_failure(worker, connection);
         entry->runs = false;

@@ -223,11 +223,7 @@ bool binary_parse(struct parser *parser, struct input *input, struct request *re
     request->value_length = (uint32_t)value;
     request->cas = be64toh(header->cas);
     if (unlikely(too_large || available < whole)) {
-        request->value = NULL;
-        request->options |= too_large ? 0 : OPTION_GIVEN_UP;
-        parser->skip = whole;
-        if (too_large && !authenticates)
-            refusal_skip(parser, request, whole, STATUS_TOO_LARGE);
+        refusal_of_value(parser, request, whole, too_large);
     } else {
         input->at += whole;
         request->options |= parser->apart ? OPTION_VALUE_APART : 0;

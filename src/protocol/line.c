@@ -134,25 +134,15 @@ static bool signed_number(struct word word, uint64_t *value)
 
 /* libmemcached's users print a negative time as an unsigned number of 32 bits: Django's "expire at
  * once" arrives as 4294967295. So the last year below 2^32, from February 2105 on, is the past. */
-static __attribute__((noinline)) bool unusual_exptime(struct word word, int64_t *exptime)
-{
-    const int64_t wrap = INT64_C(1) << 32, year = INT64_C(365) * 24 * 60 * 60;
-    uint64_t wide;
-    if (!plain_digits(word, SAFE_DIGITS_64, &wide) && !signed_number(word, &wide))
-        return false;
-    *exptime = (int64_t)wide;
-    if (*exptime >= wrap - year && *exptime < wrap)
-        *exptime -= wrap;
-    return true;
-}
-
 inline bool word_to_exptime(struct word word, int64_t *exptime)
 {
-    uint64_t wide;
-    if (unlikely(!plain_digits(word, SAFE_DIGITS_32, &wide)))
-        return unusual_exptime(word, exptime);
+    const uint64_t wrap = UINT64_C(1) << 32, year = UINT64_C(365) * 24 * 60 * 60;
+    uint64_t wide = 0;
+    bool valid = likely(plain_digits(word, SAFE_DIGITS_64, &wide)) || signed_number(word, &wide);
+    if (unlikely(wide > INT32_MAX) && wide >= wrap - year && wide < wrap)
+        wide -= wrap;
     *exptime = (int64_t)wide;
-    return true;
+    return valid;
 }
 
 inline bool word_to_length(struct word word, uint32_t *length)
@@ -178,10 +168,7 @@ static __attribute__((noinline)) bool take_value_apart(struct parser *parser, st
         return false;
     }
     parser->apart = 0;
-    parser->skip = rest;
-    request->options |= OPTION_GIVEN_UP;
-    request->value = NULL;
-    return true;
+    return refusal_of_value(parser, request, rest, false);
 }
 
 bool line_take_value(struct parser *parser, struct input *input, struct request *request)
@@ -203,11 +190,6 @@ bool line_take_value(struct parser *parser, struct input *input, struct request 
             input->at = request->start;
             return false;
         }
-        request->options |= OPTION_GIVEN_UP;
     }
-    request->value = NULL;
-    if (request->command == COMMAND_STORE && !(request->options & OPTION_GIVEN_UP))
-        return refusal_skip(parser, request, whole, STATUS_TOO_LARGE);
-    parser->skip = whole;
-    return true;
+    return refusal_of_value(parser, request, whole, length > parser->max_value);
 }

@@ -22,6 +22,18 @@ bool refusal_skip(struct parser *parser, struct request *request, uint64_t lengt
     return true;
 }
 
+bool refusal_of_value(struct parser *parser, struct request *request, uint64_t length,
+                      bool too_large)
+{
+    request->value = NULL;
+    request->options |= too_large ? 0 : OPTION_GIVEN_UP;
+    if (request->command == COMMAND_STORE && (too_large || parser->still_sending))
+        return refusal_skip(parser, request, length,
+                            too_large ? STATUS_TOO_LARGE : STATUS_NO_MEMORY);
+    parser->skip = length;
+    return true;
+}
+
 /* Whether the client has left out the key, and not the spaces around it. */
 static bool has_empty_key(const struct line *line)
 {

@@ -58,6 +58,22 @@ def test_too_large_is_said_after_the_value_and_a_set_drops_the_old_one(start, li
         assert client.stats()["store_too_large"] == 1
 
 
+@pytest.mark.parametrize("dialect", ["text", "meta", "binary"])
+def test_out_of_memory_is_said_after_the_value(start, dialect):
+    server, value = start("-m", 8, "-M"), b"x" * 800000
+    with server.connect() as filler, server.connect() as client:
+        assert any(filler.set(b"%d" % key, value) != b"STORED\r\n" for key in range(12))
+        request = {"text": b"set a 0 0 800000\r\n%s\r\n" % value,
+                   "meta": b"ms a 800000 q\r\n%s\r\n" % value,
+                   "binary": packets.store(b"a", value, opaque=77)}[dialect]
+        send_all_but_the_last_byte(server, client, request)
+        if dialect == "binary":
+            reply = packets.ask(client, request[-1:])
+            assert (reply.opcode, reply.status, reply.opaque) == (packets.SET, 0x82, 77)
+        else:
+            client.expect(b"\nmn\r\n", b"SERVER_ERROR out of memory storing object\r\nMN\r\n")
+
+
 def test_a_length_of_gigabytes_is_refused_at_once_and_what_follows_is_dropped(start):
     server = start()
     with server.connect() as client:
