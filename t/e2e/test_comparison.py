@@ -89,7 +89,8 @@ class Commands:
             # A flush of its output makes memcached let go of items, and keeps the earlier replies
             # from being dropped together with those of a get that fails.
             return b"mn\r\n" * (words[0] != b"mg") + line
-        return line + value + (b"xy" if self.chance(0.02) else b"\r\n")
+        # After a bad end, memcached gives the number of an E to the next store.
+        return line + value + (b"xy" if self.chance(0.02) and b" E" not in line else b"\r\n")
 
     def spoil(self, words, value):
         """Not where memcached would touch keys before it fails, nor so that a store's length moves:
@@ -104,8 +105,9 @@ class Commands:
         if words[0] == b"ms" and odd and not odd[:1].isalnum():  # there it runs the value too
             return words
         spoiled = words[:at] + [odd] + words[at + self.pick([0, 1]):]
-        too_many = words[0] == b"delete" and len(b" ".join(spoiled).split(b" ")) > 4
-        return words if too_many else spoiled
+        fields = b" ".join(spoiled).split()
+        differs = fields[0] == b"delete" and (len(fields) > 4 or fields[1:] == [b"noreply"])
+        return words if differs else spoiled
 
     def text(self):
         name = self.pick(b"set set set add replace append prepend cas get get gets gat gats delete "

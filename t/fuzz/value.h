@@ -87,13 +87,13 @@ static inline void fuzz_text_value(unsigned mode, const uint8_t *at, size_t size
  * store's only after its body. */
 static inline void fuzz_binary_value(unsigned mode, const uint8_t *data, size_t size)
 {
-    static const uint8_t flush[24] = {0x80, 0x08}, noop[24] = {0x80, 0x0a};
+    static const uint8_t flush[24] = {0x80, 0x08}, noop[24] = {0x80, 0x0a}, opaque[] = {1, 2, 3, 4};
     size_t extras = MIN_OF((size_t)data[1] % 4 * 4, size), key = MIN_OF(data[2], size - extras);
     size_t body = extras + key + sizeof flush;
     uint8_t header[24] = {0x80, data[0] % 40, 0, (uint8_t)key, (uint8_t)extras};
     header[10] = (uint8_t)(body >> 8);
     header[11] = (uint8_t)body;
-    memcpy(header + 12, "opaq", 4);
+    memcpy(header + 12, opaque, sizeof opaque);
     if (header[1] == 0x21 || header[1] == 0x22) /* long credentials are refused at once */
         return;
     struct buffer store = {0};
@@ -107,13 +107,13 @@ static inline void fuzz_binary_value(unsigned mode, const uint8_t *data, size_t 
     struct rig_connection connection = fuzz_send_store(rig, mode, &store, may_close_early);
     const uint8_t *reply = (const uint8_t *)connection.replies.bytes;
     if (connection.replies.length)
-        RIG_REQUIRE(reply[1] == header[1] && !memcmp(reply + 12, "opaq", 4) &&
+        RIG_REQUIRE(reply[1] == header[1] && !memcmp(reply + 12, opaque, sizeof opaque) &&
                     connection.replies.length == sizeof header + reply[11]);
     if (connection.next != JOB_CLOSE) {
         connection.replies.length = 0;
         rig_send(rig, &connection, noop, sizeof noop);
         RIG_REQUIRE(connection.replies.length == sizeof noop &&
-                    connection.replies.bytes[1] == noop[1]);
+                    (uint8_t)connection.replies.bytes[1] == noop[1]);
     }
     rig_disconnect(&connection);
 }
