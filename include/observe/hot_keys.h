@@ -2,9 +2,10 @@
  *
  * Each worker has a sampler of its own. It picks requests, and bytes, at random gaps, so that no
  * periodic pattern can hide a key, and counts their keys in one Space-Saving summary for each
- * period of 30 seconds. A period starts by taking every request, and the gaps then grow with its
- * traffic. The error is therefore the same share of the traffic at any rate, and the number of
- * samples grows only with the logarithm. A listing adds up the last three periods of all samplers.
+ * period of 30 seconds. Unless the last was busy, a period starts by taking every request, and the
+ * gaps grow with its traffic. The error is therefore the same share of the traffic at any rate, and
+ * the number of samples grows only with the logarithm. A listing adds up the last three periods of
+ * all samplers.
  */
 #pragma once
 
@@ -35,9 +36,8 @@ void hot_keys_destroy(struct hot_keys *hot);
 /* One thread uses a sampler. For each measure it keeps a gap: the units that are to pass before the
  * one that is sampled. Neither of these calls waits, or writes what another sampler uses. */
 
-/* Call it when the second has changed. If it returns true, a period has begun: set the gaps to 0.
- */
-bool hot_sampler_tick(struct hot_sampler *sampler);
+/* Call it when the second has changed, and set the gaps to 0. */
+void hot_sampler_tick(struct hot_sampler *sampler);
 /* The sampled unit belongs to a request for this key, which has `units` from that one to its end.
  * `key` is NULL if the unit is no traffic of any key. Returns the next gap. */
 int64_t hot_sampler_take(struct hot_sampler *sampler, enum hot_measure measure,

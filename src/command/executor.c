@@ -116,7 +116,8 @@ static bool is_heavy(const struct request *request)
 }
 
 /* Fills the lookahead, unless the input ends first. Returns the end of the operations. */
-static const struct operation *parse_ahead(struct executor *executor, size_t *key_count)
+static ALWAYS_INLINE const struct operation *parse_ahead(struct executor *executor,
+                                                         size_t *key_count)
 {
     struct cursor *cursor = &executor->cursor;
     struct operation *op = executor->lookahead, *full = op + LOOKAHEAD_OPS;

@@ -19,8 +19,10 @@ void sampling_tick(struct execution *execution)
 {
     struct sampling *sampling = &execution->sampling;
     sampling->second = cache_now(execution->config.cache);
-    if (sampling->sampler && hot_sampler_tick(sampling->sampler))
-        sampling->request_gap = sampling->byte_at = 0;
+    if (!sampling->sampler)
+        return;
+    hot_sampler_tick(sampling->sampler);
+    sampling->request_gap = sampling->byte_at = 0;
 }
 
 void sampling_take_requests(struct sampling *sampling, const struct cache_key *keys, size_t count)

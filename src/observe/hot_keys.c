@@ -11,6 +11,11 @@ enum {
     /* The mean gap is the period's traffic so far, divided by this. That is as exact as twice so
      * many samples at even gaps: a key with 1% has about 30, and needs 8 to be listed. */
     PRECISION = 1536,
+    /* While heavy traffic goes on, a period starts as if one part in so many of it had passed,
+     * which saves two thirds of the samples. Should the traffic stop within that part, its last
+     * seconds are known less exactly. But those count for little until the period before has left
+     * the listing, and by then they are a minute old. */
+    HEAD_START = 8,
 };
 
 #define PERIOD_NANOS (HOT_PERIOD_SECONDS * NANOS_PER_SECOND)
@@ -19,7 +24,10 @@ enum {
 struct stream {
     double total;
     unsigned samples;
-    double credit; /* what the next sample weighs beyond its own units */
+    double previous_total; /* of the period before, if that was busy; otherwise 0 */
+    double total_at_tick;
+    double least_total; /* the gaps are at least those of this much traffic */
+    double credit;      /* what the next sample weighs beyond its own units */
 };
 
 struct period {
@@ -35,6 +43,7 @@ struct hot_sampler {
 
     const struct clock *clock;
     int64_t period_number;
+    int64_t ticked_at;
     uint64_t random;
     struct stream streams[HOT_MEASURES];
     struct hot_sampler *next;
@@ -100,14 +109,23 @@ void hot_keys_destroy(struct hot_keys *hot)
     free(hot);
 }
 
-bool hot_sampler_tick(struct hot_sampler *sampler)
+void hot_sampler_tick(struct hot_sampler *sampler)
 {
-    int64_t number = clock_elapsed(sampler->clock) / PERIOD_NANOS;
-    if (number == sampler->period_number)
-        return false;
+    int64_t now = clock_elapsed(sampler->clock), number = now / PERIOD_NANOS;
+    double periods = (double)MAX_OF(now - sampler->ticked_at, NANOS_PER_SECOND) / PERIOD_NANOS;
+    bool busy = number == sampler->period_number + 1 &&
+                sampler->streams[HOT_REQUESTS].total > HEAD_START * PRECISION;
+    for (unsigned measure = 0; measure < HOT_MEASURES; measure++) {
+        struct stream *stream = &sampler->streams[measure];
+        double pace = (stream->total - stream->total_at_tick) / periods;
+        if (number != sampler->period_number)
+            *stream = (struct stream){.previous_total = busy ? stream->total : 0};
+        stream->total_at_tick = stream->total;
+        stream->least_total = MIN_OF(stream->previous_total, pace) / HEAD_START;
+        stream->credit = 0;
+    }
     sampler->period_number = number;
-    memset(sampler->streams, 0, sizeof sampler->streams);
-    return true;
+    sampler->ticked_at = now;
 }
 
 static void count_sample(struct hot_sampler *sampler, enum hot_measure measure,
@@ -141,9 +159,9 @@ int64_t hot_sampler_take(struct hot_sampler *sampler, enum hot_measure measure,
         stream->total += weight;
         stream->samples++;
     }
-    if (stream->samples < PRECISION)
+    if (stream->samples < PRECISION && stream->least_total < PRECISION)
         return 0;
-    double mean = stream->total / PRECISION;
+    double mean = MAX_OF(stream->total, stream->least_total) / PRECISION;
     float uniform = (float)(int32_t)((random_next(&sampler->random) >> 40) + 1) * 0x1p-24F;
     double point = -mean * logf(uniform);
     int64_t gap = (int64_t)point;

@@ -13,7 +13,7 @@ static struct test_worker {
     struct hot_sampler *sampler;
     int64_t gaps[HOT_MEASURES];
 } workers[WORKERS_MAX];
-static uint64_t cold_keys;
+static uint64_t cold_keys, samples;
 
 static void set_up(void)
 {
@@ -32,8 +32,8 @@ static void pass_seconds(int seconds)
 {
     clock_advance(&test_clock, seconds * NANOS_PER_SECOND);
     for (unsigned at = 0; at < WORKERS_MAX; at++) {
-        if (hot_sampler_tick(workers[at].sampler))
-            memset(workers[at].gaps, 0, sizeof workers[at].gaps);
+        hot_sampler_tick(workers[at].sampler);
+        memset(workers[at].gaps, 0, sizeof workers[at].gaps);
     }
 }
 
@@ -45,6 +45,7 @@ static void request(unsigned worker, bool is_hot, int64_t bytes)
     for (enum hot_measure measure = 0; measure < HOT_MEASURES; measure++) {
         int64_t *gap = &workers[worker].gaps[measure];
         *gap -= measure == HOT_BYTES ? bytes : 1;
+        samples += *gap < 0;
         if (*gap < 0)
             *gap = hot_sampler_take(workers[worker].sampler, measure, &key, -*gap);
     }
@@ -63,8 +64,8 @@ static double hot_share(enum hot_measure measure, double *total_rate)
 
 static const struct {
     unsigned workers, per_second, seconds;
-} loads[] = {{1, 2, 50},      {64, 2, 50},     {1, 1000, 200},
-             {64, 2000, 100}, {1, 1000000, 1}, {4, 300000, 2}};
+} loads[] = {{1, 2, 50},      {64, 2, 50},    {1, 1000, 200}, {64, 2000, 100},
+             {1, 1000000, 1}, {4, 300000, 2}, {1, 10000, 125}};
 
 START_TEST(every_hundredth_request_is_found_at_any_rate)
 {
@@ -101,6 +102,17 @@ START_TEST(a_trickle_after_a_flood_is_counted_exactly)
     ck_assert(hot_share(HOT_REQUESTS, &rate) == 0.5 && rate == 2);
 }
 
+START_TEST(steady_traffic_takes_a_few_thousand_samples_a_period)
+{
+    for (unsigned second = 0; second < 2 * HOT_PERIOD_SECONDS; second++, pass_seconds(1)) {
+        samples = second == HOT_PERIOD_SECONDS ? 0 : samples;
+        for (unsigned at = 0; at < 20000; at++)
+            request(0, false, 50);
+    }
+    ck_assert_uint_gt(samples / HOT_MEASURES, 3000);
+    ck_assert_uint_lt(samples / HOT_MEASURES, 5500);
+}
+
 START_TEST(a_key_stays_for_a_minute_and_goes_without_further_traffic)
 {
     double rate;
@@ -120,6 +132,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, every_hundredth_request_is_found_at_any_rate, 0, COUNT_OF(loads));
     tcase_add_test(tests, a_large_value_is_found_by_its_bytes_from_one_request);
     tcase_add_test(tests, a_trickle_after_a_flood_is_counted_exactly);
+    tcase_add_test(tests, steady_traffic_takes_a_few_thousand_samples_a_period);
     tcase_add_test(tests, a_key_stays_for_a_minute_and_goes_without_further_traffic);
     return suite;
 }
