@@ -36,6 +36,12 @@ struct cache_item;
 typedef void cache_visitor(void *context, const char *key, size_t key_length,
                            const struct cache_item *item);
 
+/* What the division of memory among the classes saves. */
+enum cache_favour {
+    CACHE_FAVOUR_HITS,  /* requests that miss */
+    CACHE_FAVOUR_BYTES, /* the bytes of their values */
+};
+
 struct cache_config {
     uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
     uint64_t overhead;       /* of the rest of the process; see cache_charged_overhead() */
@@ -46,6 +52,7 @@ struct cache_config {
     uint32_t node_ids;       /* for tests: only so many, at least 65,536; 0 for all */
     const struct policy_type *policy;
     unsigned clock_max;
+    enum cache_favour favour;
     unsigned threads;          /* that store at once */
     bool never_evict;          /* refuse a store instead */
     bool fixed_limit;          /* reserve no address space for a higher limit */

@@ -59,6 +59,10 @@ struct cache_class_stats {
                      classes */
     uint32_t age_seconds;     /* the longest idle time; in a large class, of a sample */
     uint32_t evicted_seconds; /* the idle time of the latest victim */
+    /* The hits that a megabyte more would bring in a billion reads of the cache. */
+    uint64_t marginal_hits;
+    /* The same, weighted as cache_config.favour says. Pages go to where this is highest. */
+    uint64_t earnings;
 };
 
 struct cache_stats {
@@ -71,6 +75,7 @@ struct cache_stats {
     uint64_t node_bytes;
     uint64_t withheld_bytes; /* of used_bytes, for lack of node ids: see cache/memory/nodes.h */
     uint64_t items_max;      /* about, if node ids run out before the limit can fill; otherwise 0 */
+    uint64_t ghost_bytes;    /* of the evicted keys by which memory is divided */
     uint64_t index_bytes;
     uint64_t index_slots;
     uint64_t index_resizes;     /* of single shards */

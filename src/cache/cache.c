@@ -22,7 +22,7 @@ struct cache {
     struct allocator allocator;
     struct mover mover;
     _Alignas(CACHE_LINE) struct crawler crawler;
-    _Alignas(CACHE_LINE) struct ages ages;
+    struct division division;
     _Alignas(CACHE_LINE) struct wakeup upkeep_wakeup;
     struct upkeep *upkeep;
     struct stats stats;
@@ -33,14 +33,15 @@ static void connect_parts(struct cache *cache, const struct cache_config *config
     cache->max_value = config->max_value;
     crawler_init(&cache->crawler);
     wakeup_init(&cache->upkeep_wakeup);
-    cache->evictor =
-        (struct evictor){.on_eviction = config->on_eviction, .context = config->context};
-    cache->mover = (struct mover){.ages = &cache->ages,
+    cache->evictor = (struct evictor){.ghosts = &cache->division.ghosts,
+                                      .on_eviction = config->on_eviction,
+                                      .context = config->context};
+    cache->mover = (struct mover){.division = &cache->division,
                                   .crawler = &cache->crawler,
                                   .evictor = &cache->evictor,
                                   .upkeep = &cache->upkeep_wakeup};
     cache->allocator = (struct allocator){.mover = &cache->mover,
-                                          .ages = &cache->ages,
+                                          .division = &cache->division,
                                           .crawler = &cache->crawler,
                                           .evictor = &cache->evictor,
                                           .upkeep = &cache->upkeep_wakeup,
@@ -74,6 +75,7 @@ struct cache *cache_create(const struct cache_config *config)
     memset(cache, 0, sizeof *cache);
     connect_parts(cache, config);
     if (table_init(&cache->table, config) &&
+        division_init(&cache->division, &cache->table, config) &&
         stats_init(&cache->stats, &cache->table, &cache->mover) &&
         start_upkeep(cache, !config->manual_upkeep))
         return cache;
@@ -90,6 +92,7 @@ void cache_destroy(struct cache *cache)
         free(cache->table.sessions[at]); /* its address is also its handle's */
     }
     stats_destroy(&cache->stats);
+    division_destroy(&cache->division);
     table_destroy(&cache->table);
     free(cache);
 }
@@ -103,6 +106,7 @@ struct cache_session *cache_session_create(struct cache *cache)
         return NULL;
     }
     handle->allocator = &cache->allocator;
+    handle->ghosts = &cache->division.ghosts;
     handle->crawler = &cache->crawler;
     handle->upkeep = &cache->upkeep_wakeup;
     handle->max_value = cache->max_value;

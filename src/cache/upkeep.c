@@ -32,9 +32,8 @@ static bool restore_reserve(const struct upkeep_parts *parts)
         return true;
     if (parts->allocator->never_evict)
         return false;
-    return mover_take_coldest(parts->mover, session, NULL, false) ||
-           (budget_room(&table->budget) < 0 &&
-            mover_take_coldest(parts->mover, session, NULL, true));
+    return mover_take_page(parts->mover, session, NULL, false) ||
+           (budget_room(&table->budget) < 0 && mover_take_page(parts->mover, session, NULL, true));
 }
 
 /* A session that has gone quiet would keep its free chunks, and its uncommitted items out of
@@ -63,6 +62,8 @@ static unsigned run_slice(struct upkeep *upkeep)
         upkeep->next_second = ticks + TICKS_PER_SECOND;
         start_second(table);
     }
+
+    division_maintain(parts->mover->division, parts->session);
 
     bool more = false, policy_waits = false;
     for (unsigned id = 1; id <= table->slabs.last_piece; id++) {

@@ -9,6 +9,7 @@ struct cache_session {
     struct session session; /* first, so that the table's list of sessions leads to the handles */
     struct allocator *allocator;
     struct crawler *crawler;
+    struct ghosts *ghosts;
     struct wakeup *upkeep;
     uint32_t max_value;
     uint8_t fields; /* enum item_field: those that every item gets, needed or not */

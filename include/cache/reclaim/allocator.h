@@ -7,7 +7,7 @@
 
 struct allocator {
     struct mover *mover;
-    struct ages *ages;
+    struct division *division;
     struct crawler *crawler;
     const struct evictor *evictor;
     struct wakeup *upkeep; /* which refills the reserve */

@@ -1,9 +1,11 @@
 /* Takes victims from a class's policy, and removes their items. */
 #pragma once
 
+#include "cache/reclaim/ghosts.h"
 #include "cache/table/session.h"
 
 struct evictor {
+    struct ghosts *ghosts;
     _Atomic bool reporting; /* whether to call on_eviction; all three are as in cache.h */
     cache_visitor *on_eviction;
     void *context;

@@ -1,15 +1,16 @@
-/* Takes pages away from classes. What must go to make room for a page's items is the policy's
- * choice, so a hot item does not die of the page that it happened to be on. */
+/* Takes pages away from classes. The class's policy picks a page's worth of victims, wherever they
+ * lie, and the items that are left on one page move into their chunks. So an item is never evicted
+ * just because it lies on the page that goes. */
 #pragma once
 
 #include "base/wakeup.h"
-#include "cache/reclaim/ages.h"
 #include "cache/reclaim/crawler.h"
+#include "cache/reclaim/division.h"
 #include "cache/reclaim/evictor.h"
 
 /* The owner sets the first four members; the rest starts at zero. */
 struct mover {
-    struct ages *ages;
+    struct division *division;
     struct crawler *crawler;
     const struct evictor *evictor;
     struct wakeup *upkeep; /* which frees the nodes that a move leaves behind */
@@ -27,10 +28,12 @@ struct mover {
 
 /* Moves items into the free chunks of their class, and evicts nothing. */
 bool mover_compact(struct mover *mover, struct session *session, const struct slab_class *taker);
-/* Evicts a page's worth from the class that needs it least. With `insist`, even new items go. */
-bool mover_take_coldest(struct mover *mover, struct session *session,
-                        const struct slab_class *taker, bool insist);
-/* The same for a taker that can do without the page: it gives up before it holds up other requests.
+/* Evicts a page's worth from the class that the division picks, or failing that from the next. With
+ * `insist`, it also takes items that were just stored, and memory that a class should keep. */
+bool mover_take_page(struct mover *mover, struct session *session, const struct slab_class *taker,
+                     bool insist);
+/* The same for a worker whose class could evict an item of its own instead. The worker's other
+ * clients wait meanwhile, so it tries one class only, for a bounded number of the policy's steps.
  */
 bool mover_take_in_hurry(struct mover *mover, struct session *session,
                          const struct slab_class *taker);

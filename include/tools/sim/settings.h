@@ -36,6 +36,7 @@ struct settings {
     struct number_list factors;
     struct distribution value_size; /* replaces the trace's, if set */
     uint64_t max_value;
+    unsigned favour; /* enum cache_favour */
     double rate;
     double target; /* negative if none */
 

@@ -214,7 +214,7 @@ static void audit_totals(struct audit *audit)
     require(audit, pages == stats.total.pages, "the classes' pages do not add up");
     require(audit,
             stats.used_bytes == stats.total.pages * stats.page_size + stats.node_bytes +
-                                    stats.withheld_bytes + stats.index_bytes +
+                                    stats.withheld_bytes + stats.ghost_bytes + stats.index_bytes +
                                     stats.total.policy.bytes + table_overhead(table, stats.limit),
             "the budget does not add up");
 }

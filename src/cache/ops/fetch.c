@@ -92,6 +92,8 @@ enum cache_result cache_fetch(struct cache_session *handle, const struct cache_k
 {
     struct writer writer;
     writer_begin(&writer, handle, key);
+    if (!writer.entry.node && !fetch->uncounted)
+        ghosts_note_miss(handle->ghosts, key->hash);
     uint8_t fields = fetch->touch && fetch->expires ? ITEM_EXPIRES : 0;
     enum put_result put = PUT_AGAIN;
     bool missing = false;

@@ -66,6 +66,7 @@ get_probing(struct cache_session *handle, const struct cache_key *key, struct ca
     if (unlikely(!shard_read_holds(read->version, read->version_seen)))
         return get_locked(handle, key, read);
     session_count(&handle->session, 0, CACHE_GET_MISSES);
+    ghosts_note_miss(handle->ghosts, key->hash);
     return false;
 }
 

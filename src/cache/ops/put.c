@@ -257,6 +257,7 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
     if (entry->node) {
         replace_entry(writer, draft, node);
     } else {
+        ghosts_note_store(writer->handle->ghosts, layout.class->id, entry->hash);
         index_insert(&table->index, entry->hash, node);
         entry_set_node(table, entry, node);
         entry_add_to_policy(writer->session, entry, NODE_NONE);

@@ -118,6 +118,7 @@ void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class
     if (out->chained)
         add_share_of_pieces(table, class_id, &counts);
     add_chunks(out, class, counts);
+    division_describe(stats->mover->division, class_id, out);
     out->chunk_size = class->chunk_size;
     out->chunks_per_page = class->chunks_per_page;
 
@@ -181,6 +182,7 @@ void stats_read_total(struct stats *stats, struct cache_stats *out)
         .withheld_bytes =
             load_relaxed(&table->pool.items.withheld) + load_relaxed(&table->pool.pieces.withheld),
         .items_max = items_max(table),
+        .ghost_bytes = ghosts_bytes(&stats->mover->division->ghosts),
         .index_bytes = index_bytes(index),
         .index_slots =
             (uint64_t)load_relaxed(&index->charged_rows) * index->shard_count * BUCKET_SLOTS,

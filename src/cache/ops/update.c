@@ -184,6 +184,8 @@ enum cache_result cache_delete(struct cache_session *handle, const struct cache_
         session_count(session, entry->class->id, CACHE_DELETE_HITS);
     else if (!how->uncounted)
         session_count(session, 0, CACHE_DELETE_MISSES);
+    if (!entry->node)
+        ghosts_note_delete(handle->ghosts, key->hash);
     /* A client that has asked to invalidate an item must never be served that item as fresh. */
     if (result == CACHE_NO_MEMORY ? entry->node : result == CACHE_OK && !keeps)
         writer_remove(&writer);

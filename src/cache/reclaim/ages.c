@@ -11,8 +11,19 @@ enum {
     SLACK_TICKS = 2 * SAMPLE_TICKS_MIN,
 };
 
-static size_t sample_uses(struct table *table, struct slab_class *class, uint64_t *random,
-                          uint32_t *uses)
+struct sampled {
+    struct watched_item item;
+    uint32_t idle;
+};
+
+static uint32_t weighted_idle(const struct table *table, uint32_t last_use)
+{
+    uint32_t idle = timeline_idle_ticks(&table->time, last_use);
+    return last_use & USE_FETCHED ? idle : idle * 2;
+}
+
+static size_t sample_items(struct table *table, struct slab_class *class, uint64_t *random,
+                           struct sampled *sample)
 {
     node_id nodes[SAMPLE_SIZE];
     size_t found = 0;
@@ -25,21 +36,18 @@ static size_t sample_uses(struct table *table, struct slab_class *class, uint64_
     }
     size_t count = 0;
     for (size_t at = 0; at < found; at++) {
-        uses[count] = load_relaxed(table_last_use(table, nodes[at]));
-        count += uses[count] != 0;
+        uint32_t last_use = load_relaxed(table_last_use(table, nodes[at]));
+        if (last_use)
+            sample[count++] =
+                (struct sampled){{nodes[at], last_use}, weighted_idle(table, last_use)};
     }
     return count;
 }
 
-static uint32_t weighted_idle(const struct table *table, uint32_t last_use)
+static int idlest_first(const void *left, const void *right)
 {
-    uint32_t idle = timeline_idle_ticks(&table->time, last_use);
-    return last_use & USE_FETCHED ? idle : idle * 2;
-}
-
-static int descending(const void *left, const void *right)
-{
-    uint32_t one = *(const uint32_t *)left, other = *(const uint32_t *)right;
+    uint32_t one = ((const struct sampled *)left)->idle,
+             other = ((const struct sampled *)right)->idle;
     return (one < other) - (one > other);
 }
 
@@ -59,78 +67,49 @@ static uint32_t since_last_store(const struct table *table, const struct slab_cl
  * A class with many pages would lose only such idle items with one of them. The fewer its pages,
  * the more of its younger items would go too, so its coldness is scaled down; with its last page it
  * would lose even the item that it used last. */
-static void sample_class(struct ages *ages, struct session *session, struct slab_class *class)
+void age_sample(struct class_age *age, struct session *session, struct slab_class *class)
 {
     struct table *table = session->table;
-    assert(spinlock_is_held(&ages->lock));
     uint32_t pages = sessions_sum_class_bytes(table, class) >> table->pool.page_shift;
-    uint32_t idle[SAMPLE_SIZE];
-    size_t count = pages ? sample_uses(table, class, &session->random, idle) : 0;
-    for (size_t at = 0; at < count; at++)
-        idle[at] = weighted_idle(table, idle[at]);
-    qsort(idle, count, sizeof *idle, descending);
+    struct sampled sample[SAMPLE_SIZE];
+    size_t count = pages ? sample_items(table, class, &session->random, sample) : 0;
+    qsort(sample, count, sizeof *sample, idlest_first);
 
-    uint64_t age = 0;
+    uint64_t idle = 0;
     size_t quarter = (count + 3) / 4;
     for (size_t at = 0; at < quarter; at++)
-        age += idle[at];
-    age = quarter ? age / quarter : 0;
-    uint32_t coldness = pages > 1 ? age * (pages - 1) / pages : 0;
+        idle += sample[at].idle;
+    idle = quarter ? idle / quarter : 0;
+    age->age = idle;
+    age->coldness = pages > 1 ? idle * (pages - 1) / pages : 0;
     if (pages == 1)
-        coldness = MIN_OF(count ? idle[count - 1] : INT32_MAX, since_last_store(table, class));
+        age->coldness =
+            MIN_OF(count ? sample[count - 1].idle : INT32_MAX, since_last_store(table, class));
+    uint64_t lifetime = pages ? MIN_OF(MAX_OF(idle / 8, SAMPLE_TICKS_MIN), SAMPLE_TICKS_MAX) : 0;
+    age->sample_again_at = timeline_ticks(&table->time) + lifetime;
 
-    struct class_age *own = &ages->classes[class->id];
-    store_relaxed(&own->age, age);
-    store_relaxed(&own->coldness, coldness);
-    uint64_t lifetime = pages ? MIN_OF(MAX_OF(age / 8, SAMPLE_TICKS_MIN), SAMPLE_TICKS_MAX) : 0;
-    store_relaxed(&own->sample_again_at, timeline_ticks(&table->time) + lifetime);
+    /* An item that was used in this tick is left out: another use would not change its stamp. */
+    age->watched_count = 0;
+    for (size_t at = 0; at < MIN_OF(quarter, AGE_WATCHED_MAX) && sample[at].idle; at++)
+        age->watched[age->watched_count++] = sample[at].item;
 }
 
-static void update_max_coldness(struct ages *ages, const struct table *table)
+unsigned age_check_watched(struct class_age *age, const struct table *table)
 {
-    uint32_t most = 0;
-    for (unsigned id = 1; id <= table->slabs.last_large; id++)
-        most = MAX_OF(most, ages_coldness(ages, id));
-    store_relaxed(&ages->max_coldness, most);
-}
-
-void ages_sample(struct ages *ages, struct session *session, struct slab_class *class)
-{
-    spinlock_lock(&ages->lock);
-    sample_class(ages, session, class);
-    update_max_coldness(ages, session->table);
-    spinlock_unlock(&ages->lock);
-}
-
-void ages_skip_class(struct ages *ages, const struct table *table, const struct slab_class *class)
-{
-    spinlock_lock(&ages->lock);
-    store_relaxed(&ages->classes[class->id].coldness, 0);
-    update_max_coldness(ages, table);
-    spinlock_unlock(&ages->lock);
-}
-
-void ages_refresh(struct ages *ages, struct session *session)
-{
-    struct table *table = session->table;
-    uint64_t ticks = timeline_ticks(&table->time);
-    if (load_relaxed(&ages->refreshed_at) == ticks || !spinlock_try(&ages->lock))
-        return;
-    store_relaxed(&ages->refreshed_at, ticks);
-    for (unsigned id = 1; id <= table->slabs.last_large; id++)
-        if (load_relaxed(&ages->classes[id].sample_again_at) <= ticks)
-            sample_class(ages, session, &table->slabs.classes[id]);
-    update_max_coldness(ages, table);
-    spinlock_unlock(&ages->lock);
+    unsigned read = 0;
+    for (unsigned at = age->watched_count; at--;) {
+        uint32_t last_use = load_relaxed(table_last_use(table, age->watched[at].node));
+        if (last_use == age->watched[at].last_use)
+            continue;
+        read += last_use & USE_FETCHED;
+        age->watched[at] = age->watched[--age->watched_count];
+    }
+    return read;
 }
 
 /* Samples are noisy and a little old. Without a margin wider than that error, two classes of equal
  * age would pass a page back and forth for ever. */
-bool ages_class_deserves_page(struct ages *ages, struct session *session,
-                              const struct slab_class *class)
+bool age_is_much_colder(const struct class_age *donor, const struct class_age *taker)
 {
-    ages_refresh(ages, session);
-    const struct class_age *own = &ages->classes[class->id];
-    uint64_t age = MAX_OF(load_relaxed(&own->age), load_relaxed(&own->coldness));
-    return load_relaxed(&ages->max_coldness) > age * 3 / 2 + SLACK_TICKS;
+    return donor->coldness > (uint64_t)MAX_OF(taker->age, taker->coldness) * 3 / 2 + SLACK_TICKS;
 }

@@ -9,7 +9,7 @@ enum {
     RESERVE_PAGES_MAX = 8, /* but no more than this */
     CRAWLS_MAX = 8,        /* pages that one store searches for garbage */
     MOVES_MAX = 4,         /* pages that it frees to bring the budget back within the limit */
-    FAILURES_MAX = 4,      /* rounds in which it finds nothing, before it overdraws the budget */
+    FAILURES_MAX = 4,      /* tries in which it finds nothing, before it overdraws the budget */
     PINNED_DIVISOR = 8,    /* with less than this part of the limit pinned, no store is refused */
     KEPT_DIVISOR = 8,      /* at most this part of the limit is kept free for large stores */
 };
@@ -68,7 +68,7 @@ static bool evict_somewhere(struct search *search, bool insist)
     struct session *session = search->session;
     struct slab_class *owner = search->owner;
     bool has_page = load_relaxed(&owner->page_count);
-    if (!has_page || ages_class_deserves_page(allocator->ages, session, owner)) {
+    if (!has_page || division_deserves_page(allocator->division, session, owner)) {
         if (take_from_reserve(search))
             return true;
         if (has_page && mover_take_in_hurry(allocator->mover, session, owner) &&
@@ -84,7 +84,7 @@ static bool evict_somewhere(struct search *search, bool insist)
         return true;
     }
     return sessions_empty_magazines(session->table, search->class) || take_from_reserve(search) ||
-           (mover_take_coldest(allocator->mover, session, owner, insist) && use_freed_page(search));
+           (mover_take_page(allocator->mover, session, owner, insist) && use_freed_page(search));
 }
 
 static bool empty_all_magazines(struct table *table)

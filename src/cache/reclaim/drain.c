@@ -6,7 +6,7 @@
 #include "cache/table/entry.h"
 
 enum {
-    ROUNDS_MAX = 12, /* to wait for chunks that other threads have taken */
+    PASSES_MAX = 12, /* over a page, to wait for chunks that other threads have taken */
 };
 
 enum move_result {
@@ -153,7 +153,7 @@ static bool seems_pinned(const struct drain *drain, const struct page_snapshot *
 bool drain_page(const struct drain *drain, page_id page)
 {
     struct table *table = drain->session->table;
-    for (unsigned round = 0; round < ROUNDS_MAX; round++) {
+    for (unsigned pass = 0; pass < PASSES_MAX; pass++) {
         sessions_empty_magazines(table, drain->class);
         struct page_snapshot snapshot;
         if (!slab_snapshot_page(&table->slabs, page, &snapshot) || seems_pinned(drain, &snapshot))
@@ -164,7 +164,7 @@ bool drain_page(const struct drain *drain, page_id page)
             sessions_empty_magazines(table, drain->class);
             return true;
         }
-        if (round > 1)
+        if (pass > 1)
             sched_yield();
         for (unsigned group = 0; group < snapshot.groups; group++) {
             node_id chunks[GROUP_NODES];

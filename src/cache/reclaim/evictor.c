@@ -14,6 +14,7 @@ static void count_eviction(const struct evictor *evictor, struct session *sessio
     struct table *table = session->table;
     unsigned id = entry->class->id;
     session_count(session, id, CACHE_EVICTIONS);
+    ghosts_note_eviction(evictor->ghosts, id, entry->hash, entry_expires(entry));
     if (entry_expires(entry) != CACHE_NEVER)
         session_count(session, id, CACHE_EVICTED_NONZERO);
     if (!(last_use & USE_FETCHED))

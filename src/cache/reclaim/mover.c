@@ -83,7 +83,7 @@ static bool free_page(struct move *move)
     }
     session_return_chunks(session, class);
     if (class->policy)
-        ages_sample(move->mover->ages, session, class);
+        division_note_move(move->mover->division, session, class);
     raise_relaxed(&move->mover->longest_move_ns, clock_precise() - start);
     wakeup_signal(move->mover->upkeep);
     return freed;
@@ -125,7 +125,7 @@ static bool free_page_of_large_class(struct move *move)
     while (!(freed = mover_compact(move->mover, move->session, NULL)) &&
            sessions_sum_class_bytes(table, move->class) + most > before && evict_some(move, 1))
         continue;
-    ages_sample(move->mover->ages, move->session, move->class);
+    division_note_move(move->mover->division, move->session, move->class);
     return freed;
 }
 
@@ -148,75 +148,52 @@ static bool take_kept_pieces(struct mover *mover, struct session *session)
     return mover_compact(mover, session, NULL);
 }
 
-/* Among equals, the class with the most pages. */
-static struct slab_class *coldest_class(const struct ages *ages, const struct table *table,
-                                        const bool *excluded)
+static struct move evicting_move(struct mover *mover, struct session *session, struct donor donor)
 {
-    struct slab_class *coldest = NULL;
-    uint64_t greatest = 0;
-    for (unsigned id = 1; id <= table->slabs.last_large; id++) {
-        uint32_t pages = load_relaxed(&table->slabs.classes[id].page_count);
-        uint64_t rank = (uint64_t)ages_coldness(ages, id) << 32 | pages;
-        if (pages && !excluded[id] && rank > greatest) {
-            greatest = rank;
-            coldest = &table->slabs.classes[id];
-        }
-    }
-    return coldest;
-}
-
-static struct move evicting_move(struct mover *mover, struct session *session,
-                                 struct slab_class *class, bool insist)
-{
-    /* The class was picked because it has old items, but CLOCK may offer one that was stored just
-     * now, before its client has read it back. Such victims are refused. */
-    uint32_t coldness = ages_coldness(mover->ages, class->id);
-    uint32_t min_idle = insist ? 0 : MIN_OF((coldness + 7) / 8, TICKS_PER_SECOND);
     return (struct move){.mover = mover,
                          .session = session,
-                         .class = class,
+                         .class = donor.class,
                          .may_evict = true,
-                         .min_idle = min_idle};
+                         .min_idle = donor.fresh_ticks};
 }
 
-bool mover_take_coldest(struct mover *mover, struct session *session,
-                        const struct slab_class *taker, bool insist)
+bool mover_take_page(struct mover *mover, struct session *session, const struct slab_class *taker,
+                     bool insist)
 {
-    ages_refresh(mover->ages, session);
     bool tried[CACHE_CLASSES_MAX] = {false};
     if (taker)
         tried[taker->id] = true;
-    for (struct slab_class *class; (class = coldest_class(mover->ages, session->table, tried));) {
-        struct move move = evicting_move(mover, session, class, insist);
-        /* A large class may hold nothing but a new item, which the reserve can wait for. */
-        if (!taker && !insist && slabs_is_large(&session->table->slabs, class))
-            move.min_idle = MAX_OF(move.min_idle, 1);
+    for (;;) {
+        struct donor donor = division_pick_donor(mover->division, session, tried, insist);
+        if (!donor.class)
+            return take_kept_pieces(mover, session);
+        struct move move = evicting_move(mover, session, donor);
         if (take_page(&move))
             return true;
-        tried[class->id] = true;
+        tried[donor.class->id] = true;
     }
-    return take_kept_pieces(mover, session);
 }
 
-/* Where every counter is high, CLOCK needs many turns for a page's worth: that is left to upkeep.
- */
+/* Where every counter is high, CLOCK goes round many times before it has a page's worth of victims.
+ * The worker stops after HURRIED_STEPS, and upkeep finishes the job. */
 bool mover_take_in_hurry(struct mover *mover, struct session *session,
                          const struct slab_class *taker)
 {
     struct table *table = session->table;
     bool excluded[CACHE_CLASSES_MAX] = {false};
     excluded[taker->id] = true;
-    struct slab_class *class = coldest_class(mover->ages, table, excluded);
+    struct donor donor = division_pick_donor(mover->division, session, excluded, false);
+    struct slab_class *class = donor.class;
     uint64_t ticks = timeline_ticks(&table->time);
     if (!class || ticks < load_relaxed(&mover->classes[class->id].hurry_again_at))
         return false;
-    struct move move = evicting_move(mover, session, class, false);
+    struct move move = evicting_move(mover, session, donor);
     move.last_step = sweep_steps(class) + HURRIED_STEPS;
     if (take_page(&move))
         return true;
     if (is_overdue(&move))
         store_relaxed(&mover->classes[class->id].hurry_again_at, ticks + 1);
     else
-        ages_skip_class(mover->ages, table, class);
+        division_skip(mover->division, table, class);
     return false;
 }

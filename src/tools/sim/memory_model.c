@@ -55,6 +55,7 @@ static void *memory_create(const struct settings *settings, struct run *run)
     config.growth_factor = run->factor;
     config.policy = run->policy;
     config.clock_max = (unsigned)settings->clock_max;
+    config.favour = settings->favour;
     config.fixed_limit = config.manual_upkeep = true;
     config.seed = 1;
     model->zeros = calloc(1, config.max_value);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "cache/cache.h"
 enum {
     NAME_WIDTH = 14,
     CELL_WIDTH = 10,
@@ -56,6 +57,8 @@ static void print_flags(const struct settings *settings, const struct run *run)
         printf("-m %" PRIu64 " -f %g ", run->size, run->factor);
     if (settings->max_value != MEGABYTE)
         printf("-I %" PRIu64 " ", MIN_OF(settings->max_value, run->size * MEGABYTE / 2));
+    if (settings->favour == CACHE_FAVOUR_BYTES)
+        printf("--favour bytes ");
     printf("--policy %s", run->policy->name);
     if (settings->clock_max != UINT8_MAX)
         printf(" --clock-max %" PRIu64, settings->clock_max);

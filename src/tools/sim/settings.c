@@ -115,6 +115,7 @@ static const struct cli_option whole_cache[] = {
      16, 'f'},
     {"max-item-size", "SIZE", parse_max_value, FIELD(max_value), "the daemon's -I (1m)",
      .letter = 'I'},
+    {"favour", "hits|bytes", cli_choice, FIELD(favour), "the daemon's --favour (hits)"},
     {"value-size", "DIST", distribution_parse_bytes, FIELD(value_size),
      "sizes to use instead of the trace's", 0, CACHE_VALUE_MAX},
     {"rate", "N", cli_real, FIELD(rate), "requests a second, if there are no times (100k)", 0.001,
@@ -167,6 +168,8 @@ static bool check(const struct settings *settings, int operands, struct fault *f
                                  settings->max_value || settings->rate || settings->target >= 0))
         return fault_set(fault, "--factor, --max-item-size, --value-size, --rate and --target go "
                                 "with --memory");
+    if (!settings->by_memory && settings->favour != CACHE_FAVOUR_HITS)
+        return fault_set(fault, "--favour goes with --memory");
     return true;
 }
 

@@ -9,7 +9,7 @@
 enum {
     SLOTS = 1 << 18,
     SIZES_PICKED = 7,
-    ITEM_OVERHEAD = 48, /* header, node and index slot, roughly */
+    ITEM_OVERHEAD = 12 + 12 + 8, /* header, node and index slot, under the default policy */
 };
 
 struct sampled {

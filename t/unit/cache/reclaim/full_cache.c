@@ -198,7 +198,7 @@ START_TEST(pages_settle_under_a_steady_mix)
     static const uint32_t lengths[] = {100, 100, 100, 100, 400, 400, 1500, 9000};
     open_with_policy(16, _i);
     uint64_t random = 1, moved_before = 0;
-    for (unsigned request = 0; request < 300000; request++) {
+    for (unsigned request = 0; request < 450000; request++) {
         uint64_t key = random_below(&random, 1 + random_below(&random, 60000));
         if (!has(key, lengths[key % 8]))
             put(key, lengths[key % 8], CACHE_NEVER);
@@ -206,7 +206,7 @@ START_TEST(pages_settle_under_a_steady_mix)
             pass_millis(16);
             cache_upkeep(cache);
         }
-        if (request == 150000)
+        if (request == 300000)
             moved_before = counter(CACHE_SLABS_MOVED);
     }
     ck_assert_uint_gt(counter(CACHE_EVICTIONS), 50000);
@@ -356,8 +356,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, only_wholly_pinned_memory_refuses_a_store, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, pages_follow_a_shift_in_size_within_five_seconds, 0,
                         POLICY_COUNT * 4);
-    /* All but lfu, whose victims are not the idlest items, so that ages mislead the mover. */
-    tcase_add_loop_test(tests, pages_settle_under_a_steady_mix, 0, POLICY_COUNT - 1);
+    tcase_add_loop_test(tests, pages_settle_under_a_steady_mix, 0, POLICY_COUNT);
     tcase_add_test(tests, a_store_does_not_wait_for_high_counters_to_run_down);
     tcase_add_loop_test(tests, a_trickle_does_not_drain_a_busy_class, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, overwrites_and_deletes_evict_nothing, 0, POLICY_COUNT);
