@@ -92,7 +92,7 @@ struct cache_read {
 };
 
 enum {
-    CACHE_COPY_MAX = 16 << 10
+    CACHE_COPY_MAX = 8 << 10 /* a longer value is cheaper to pin than to copy */
 };
 
 /* Looks a key up without a lock:

@@ -10,7 +10,7 @@ enum {
 
     /* A job yields, and leaves its other requests for a later run, at the first of these limits. */
     JOB_COPIED_BYTES = 64 << 10,
-    JOB_PINS_MAX = 8,
+    JOB_PINS_MAX = 16,
     JOB_PINNED_BYTES = 256 << 10,
 };
 

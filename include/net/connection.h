@@ -34,8 +34,9 @@ struct connection {
     struct upload *upload;      /* the value that it receives apart from `input`, or NULL */
     struct held_input input;
     int socket;
-    bool throttled; /* TCP_NOTSENT_LOWAT is set; see throttle() in send.c */
-    short events;   /* what `event` waits for: EV_READ, perhaps with EV_ET; EV_WRITE; or 0 */
+    bool last_was_upload; /* so the next request probably is one too */
+    bool throttled;       /* TCP_NOTSENT_LOWAT is set; see throttle() in send.c */
+    short events;         /* what `event` waits for: EV_READ, perhaps with EV_ET; EV_WRITE; or 0 */
     _Atomic enum connection_state state;
     _Atomic enum connection_reading reading;
     enum job_next next; /* what to do once the output has been sent */

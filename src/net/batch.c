@@ -19,6 +19,9 @@ enum {
      * values that it replaces is then soon used again, and whole requests that were let in over the
      * budget do not add up. */
     UPLOAD_BYTES = 256 << 10,
+    /* What is read along with an upload's line has to be copied again. So little is read where one
+     * is expected, except under TLS, which needs whole records. */
+    UPLOAD_FIRST_READ_BYTES = 1 << 10,
     /* Deferred connections are served so many to a batch, until the round has written so many
      * bytes. A new request thus waits only about a millisecond for clients that have asked for
      * gigabytes. */
@@ -158,6 +161,8 @@ static void receive_all(struct worker *worker, struct batch *batch)
             continue;
         if (unlikely(connection->input.mapped))
             batch->upload_bytes += entry->view.room;
+        else if (unlikely(connection->last_was_upload) && !entry->view.length && !connection->tls)
+            entry->view.room = UPLOAD_FIRST_READ_BYTES;
         /* Ciphertext is read to a place further on, so that it can be decrypted into the view
          * without overwriting the part that is still to be decrypted. */
         size_t offset = entry->view.length + (connection->tls ? INPUT_SLACK_BYTES : 0);
@@ -242,8 +247,11 @@ static bool follow_request(struct batch_entry *entry, size_t consumed)
     store_relaxed(&connection->reading, wanted                            ? READING_VALUE
                                         : connection->client->parser.skip ? READING_SKIPPED_VALUE
                                                                           : READING_REQUEST);
-    if (unlikely(connection->upload) && consumed)
-        upload_end(connection);
+    if (likely(consumed)) {
+        connection->last_was_upload = connection->upload;
+        if (unlikely(connection->upload))
+            upload_end(connection);
+    }
     if (likely(wanted <= INPUT_BUFFER_BYTES) || connection->upload)
         return true;
     /* A binary header gives the value's length before the key has arrived. */

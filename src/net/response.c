@@ -55,11 +55,12 @@ size_t response_take(struct response *response, struct cache_session *session, c
         } else {
             struct cache_pin *pin = &response->pinned->pin;
             length = MIN_OF(pin->remaining, most - taken);
+            bool ends = length == pin->remaining;
             if (out)
                 cache_pin_read(session, pin, out + taken, length);
-            else
+            else if (!ends)
                 cache_pin_advance(session, pin, length);
-            if (!pin->remaining) {
+            if (ends) {
                 cache_unpin(session, pin);
                 pop_pinned(response);
             }

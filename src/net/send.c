@@ -8,8 +8,10 @@
 #include <sys/socket.h>
 
 enum {
-    IOVECS_MAX = 320,      /* enough for a megabyte in 4 KB chunks, and the text around them */
+    IOVECS_MAX = 320, /* enough for the pieces of all of a job's values, and the text around them */
     ROUND_BYTES = 1 << 20, /* for one connection, before the others are served */
+    PREFETCH_BYTES = 256,
+    SHORT_VALUE_BYTES = 16 << 10,
     THROTTLED_BYTES = 512 << 10,
     ENCRYPT_BYTES = 4 * TLS_RECORD_BYTES,
 };
@@ -20,23 +22,35 @@ static bool has_output(const struct connection *connection, const struct respons
            (connection->tls && tls_connection_unsent(connection->tls));
 }
 
+/* A record is encrypted from where it lies, unless it has to be gathered from several places. */
+static bool encrypt_record(struct connection *connection, struct response *response)
+{
+    struct worker *worker = connection->worker;
+    char gathered[TLS_RECORD_BYTES];
+    struct iovec run;
+    response_iovecs(response, worker->session, &run, 1);
+    bool in_place = run.iov_len >= TLS_RECORD_BYTES || !response->pinned_count;
+    size_t length = in_place ? MIN_OF(run.iov_len, TLS_RECORD_BYTES)
+                             : response_take(response, worker->session, gathered, sizeof gathered);
+    if (!tls_connection_encrypt(connection->tls, in_place ? run.iov_base : gathered, length))
+        return false;
+    if (in_place) /* not before, since this may drop the pin */
+        response_take(response, worker->session, NULL, length);
+    worker_count(worker, STAT_BYTES_WRITTEN, length);
+    return true;
+}
+
 /* Encrypts the next few records, each of them full, unless older ciphertext is still waiting. */
 static bool encrypt_response(struct connection *connection, struct response *response)
 {
-    struct worker *worker = connection->worker;
     struct tls_connection *tls = connection->tls;
     /* Growing record by record would copy the ciphertext again and again. */
     if (response->pinned_count && !tls->outgoing.length)
         buffer_reserve(&tls->outgoing, ENCRYPT_BYTES + TLS_RECORD_BYTES / 4);
     while (!response_is_empty(response) && tls_connection_unsent(tls) < ENCRYPT_BYTES &&
            !tls->sent) {
-        char gathered[TLS_RECORD_BYTES];
-        char *copy = response->pinned_count ? gathered : NULL;
-        const char *plain = copy ? copy : response->bytes + response->at;
-        size_t length = response_take(response, worker->session, copy, TLS_RECORD_BYTES);
-        if (!tls_connection_encrypt(tls, plain, length))
+        if (!encrypt_record(connection, response))
             return false;
-        worker_count(worker, STAT_BYTES_WRITTEN, length);
     }
     return tls->state != TLS_FAILED || response_is_empty(response);
 }
@@ -73,8 +87,12 @@ static ssize_t send_some(struct connection *connection, struct response *respons
     }
     struct iovec iovecs[IOVECS_MAX];
     size_t count = response_iovecs(response, connection->worker->session, iovecs, IOVECS_MAX);
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         *offered += iovecs[i].iov_len;
+        /* The kernel would wait for the start of each piece in turn. */
+        for (size_t at = 0; at < MIN_OF(iovecs[i].iov_len, PREFETCH_BYTES); at += CACHE_LINE)
+            __builtin_prefetch((const char *)iovecs[i].iov_base + at);
+    }
     struct msghdr message = {.msg_iov = iovecs, .msg_iovlen = count};
     ssize_t sent = sendmsg(connection->socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
     return sent < 0 ? -errno : sent;
@@ -113,16 +131,30 @@ bool send_pins_crowd_cache(const struct workers *workers)
     return cache_pinned_bytes(cache) > cache_limit(cache) / 4 * 3;
 }
 
+static bool pins_only_short_values(const struct response *response)
+{
+    for (size_t i = 0; i < response->pinned_count; i++)
+        if (response->pinned[i].pin.remaining > SHORT_VALUE_BYTES)
+            return false;
+    return true;
+}
+
 /* A value stays pinned while its reader is slow. When that leaves the cache too little to evict, it
- * is copied instead, as far as the budget for copied bytes allows. */
+ * is copied instead, as far as the budget for copied bytes allows. So are short values, while half
+ * of that budget is free: their reader then holds nothing of the cache, however long it pauses. */
 static struct response *keep_response(struct worker *worker, struct response *response)
 {
     struct workers *workers = worker->workers;
+    if (!response->pinned_count)
+        return response_move_to_heap(response);
+    size_t length = response_length(response);
+    bool crowded = send_pins_crowd_cache(workers);
+    size_t budget = crowded ? SEND_UNSENT_BUDGET : SEND_UNSENT_BUDGET / 2;
     struct response *copy = NULL;
-    if (response->pinned_count && send_pins_crowd_cache(workers) &&
-        load_relaxed(&workers->unsent_bytes) + response_length(response) <= SEND_UNSENT_BUDGET)
+    if ((crowded || pins_only_short_values(response)) &&
+        load_relaxed(&workers->unsent_bytes) + length <= budget)
         copy = response_copy_to_heap(response, worker->session);
-    worker_count(worker, STAT_REPLIES_COPIED, copy != NULL);
+    worker_count(worker, STAT_REPLIES_COPIED, crowded && copy);
     return copy ? copy : response_move_to_heap(response);
 }
 

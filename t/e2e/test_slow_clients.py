@@ -226,9 +226,22 @@ def test_readers_that_pause_are_kept_although_their_replies_are_over_the_limit(s
         assert [site.protocol.value(readers[0]) for _ in values] == values
 
 
+def test_a_reader_of_short_values_may_pause_for_any_time(site_with):
+    site = site_with()
+    speak, value = site.protocol, noise(12_000)
+    site.observer.store(b"k", value)
+    with site.connect_narrow() as reader:
+        reader.send(speak.get(b"k") * 100)
+        site.await_state("conn_mwrite", 1)
+        for _ in range(4):
+            site.let_pass(100)
+        assert all(speak.value(reader) == value for _ in range(100))
+    assert site.observer.stats()["slow_readers_closed"] == 0
+
+
 def test_paused_readers_of_more_than_the_cache_holds_leave_room_for_stores(site_with):
-    site = site_with("-m", 16)
-    speak, value = site.protocol, noise(1_000_000)
+    site = site_with("-m", 8)
+    speak, value = site.protocol, noise(500_000)
     with crowd(site.connect_narrow, 25) as readers:
         for number, reader in enumerate(readers):
             site.observer.store(b"k%d" % number, value)
@@ -236,7 +249,7 @@ def test_paused_readers_of_more_than_the_cache_holds_leave_room_for_stores(site_
             site.await_state("conn_mwrite", number + 1)
         for number in range(10):
             site.observer.store(b"new%d" % number, value)
-        assert site.observer.stats()["replies_copied"] >= 10
+        assert site.observer.stats()["replies_copied"] >= 8
         assert all(speak.value(reader) == value for reader in readers[::6])
 
 

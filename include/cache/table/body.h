@@ -79,6 +79,11 @@ size_t body_list(const struct pool *pool, const struct cache_pin *cursor, struct
 void body_advance(const struct pool *pool, struct cache_pin *cursor, size_t bytes);
 void body_read(const struct pool *pool, struct cache_pin *cursor, char *out, size_t bytes);
 
+/* Starts to load the first pieces of several bodies. Within a body each link is a cache miss that
+ * has to wait for the one before, so the bodies are followed side by side. The ids may be anything,
+ * and are overwritten. */
+void body_prefetch(const struct pool *pool, piece_id *bodies, size_t count);
+
 /* Copies a body without a lock or a pin; the caller checks the shard's version afterwards. */
 void body_copy_racy(const struct pool *pool, piece_id body, char *out, uint32_t length);
 

@@ -2,6 +2,8 @@
  * overlap. */
 #include "base/hash.h"
 #include "cache/ops/handle.h"
+#include "cache/table/body.h"
+#include "cache/table/item.h"
 
 enum {
     PREFETCH_LINES = 3,
@@ -36,10 +38,12 @@ static ALWAYS_INLINE bool guess_node(struct cache_key *key, const struct bucket 
     return matches;
 }
 
-static ALWAYS_INLINE void load_items(const struct pool *pool, struct cache_key *keys,
-                                     const struct selection *found)
+/* Returns the greatest class among them. */
+static ALWAYS_INLINE unsigned load_items(const struct pool *pool, struct cache_key *keys,
+                                         const struct selection *found)
 {
     const char *ends[CACHE_BATCH_MAX];
+    unsigned last_class = 0;
     for (size_t step = 0; step < found->count; step++)
         __builtin_prefetch(&pool->items.locations[keys[found->at[step]].node / GROUP_NODES]);
     for (size_t step = 0; step < found->count; step++)
@@ -49,6 +53,7 @@ static ALWAYS_INLINE void load_items(const struct pool *pool, struct cache_key *
         struct location location = pool_locate(pool, key->node);
         key->chunk = location.chunk;
         key->class_id = location.class_id;
+        last_class = MAX_OF(last_class, location.class_id);
         ends[step] = location.chunk + MIN_OF(location.chunk_size, PREFETCH_LINES * CACHE_LINE) - 1;
     }
     for (size_t step = 0; step < found->count; step++)
@@ -58,6 +63,23 @@ static ALWAYS_INLINE void load_items(const struct pool *pool, struct cache_key *
         __builtin_prefetch(chunk + (ends[step] - chunk) / 2);
         __builtin_prefetch(ends[step]);
     }
+    return last_class;
+}
+
+static __attribute__((noinline)) void load_bodies(const struct table *table,
+                                                  const struct cache_key *keys, size_t count)
+{
+    piece_id bodies[CACHE_BATCH_MAX];
+    size_t found = 0;
+    for (const struct cache_key *key = keys; key < keys + count; key++) {
+        if (!key->node || key->class_id <= table->slabs.last_small)
+            continue;
+        struct item item = item_peek(key->chunk);
+        bodies[found++] = item_body(&item, key->chunk).first;
+        for (size_t at = PREFETCH_LINES * CACHE_LINE; at < HEAD_SIZE; at += CACHE_LINE)
+            __builtin_prefetch(key->chunk + at);
+    }
+    body_prefetch(&table->pool, bodies, found);
 }
 
 /* This is the first half of each key's lock-free read: the version is noted before the bucket.
@@ -98,14 +120,16 @@ void cache_prepare(const struct cache_session *handle, struct cache_key *keys, s
     }
     for (size_t step = 0; step < further.count; step++)
         __builtin_prefetch(buckets[further.at[step]] + index->shard_count);
-    load_items(&table->pool, keys, &found);
+    unsigned last_class = load_items(&table->pool, keys, &found);
 
     found.count = 0;
     for (size_t step = 0; step < further.count; step++) {
         size_t at = further.at[step];
         select_if(&found, at, guess_node(&keys[at], buckets[at] + index->shard_count));
     }
-    load_items(&table->pool, keys, &found);
+    unsigned further_class = load_items(&table->pool, keys, &found);
+    if (unlikely(MAX_OF(last_class, further_class) > table->slabs.last_small))
+        load_bodies(table, keys, count);
 
     /* Another core may share these lines. Owning them now saves each store that wait. */
     for (size_t step = 0; step < writes.count; step++) {

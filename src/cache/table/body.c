@@ -7,6 +7,8 @@ enum {
      * pieces. */
     STEP_DIVISOR = 128, /* the step is at most this part of the body, */
     STEP_MAX = 2048,    /* and no more than this */
+
+    PREFETCH_PIECES = 10,
 };
 
 uint32_t body_size_for(uint32_t length)
@@ -139,6 +141,22 @@ void body_read(const struct pool *pool, struct cache_pin *cursor, char *out, siz
         struct iovec run = next_run(pool, cursor, bytes);
         out = mempcpy(out, run.iov_base, run.iov_len);
         bytes -= run.iov_len;
+    }
+}
+
+void body_prefetch(const struct pool *pool, piece_id *bodies, size_t count)
+{
+    for (unsigned depth = 0; count && depth < PREFETCH_PIECES; depth++) {
+        for (size_t at = 0; at < count; at++)
+            __builtin_prefetch(pool_piece(pool, bodies[at]));
+        for (size_t at = 0; at < count; at++)
+            __builtin_prefetch(nodes_chunk(&pool->pieces, bodies[at]));
+        size_t longer = 0;
+        for (size_t at = 0; at < count; at++) {
+            bodies[longer] = body_next(pool, bodies[at]);
+            longer += bodies[longer] != NODE_NONE;
+        }
+        count = longer;
     }
 }
 
