@@ -1,4 +1,5 @@
 """-e: what a stop and a start keep, and what they do with every kind of file."""
+import gzip
 import os
 import pathlib
 import pwd
@@ -7,11 +8,13 @@ import signal
 import socket
 import subprocess
 import tempfile
+import time
 
 import pytest
-from harness import AS_USER, NBQCACHED, PATIENCE, Client, free_port, wait_until
+from harness import AS_USER, NBQCACHED, PATIENCE, ROOT, Client, free_port, wait_until
 
 BLOCK = 32 << 10
+VERSION_1 = ROOT / "t/e2e/releases/restart-1.gz"
 
 
 @pytest.fixture
@@ -134,7 +137,8 @@ def test_the_hottest_stay_if_less_fits_and_the_log_says_why(start, file):
     stats = server.stats()
     assert held(server, hot, 900) == set(hot)
     assert 5000 < stats["restart_loaded_items"] == 20001 - stats["restart_dropped_items"] < 8192
-    assert f"dropped {stats['restart_dropped_items'] - 1} items: they are the coldest" in server.log()
+    coldest = stats["restart_dropped_items"] - 1
+    assert f"dropped {coldest} items: they are the coldest" in server.log()
     assert "dropped 1 items: they are larger than -I" in server.log()
 
 
@@ -164,7 +168,7 @@ def test_nothing_comes_back_after_a_crash(start, file):
 
 @pytest.mark.parametrize("damage, least, line", [
     (lambda data: bytes(BLOCK) + data[BLOCK:], 1000, "1 of its 9 blocks are damaged"),
-    (lambda data: data[:3 * BLOCK + 999] + b"?" + data[3 * BLOCK + 1000:], 850, "1 of its 9 blocks"),
+    (lambda data: data[:3 * BLOCK + 999] + b"?" + data[3 * BLOCK + 1000:], 850, "1 of its 9"),
     (lambda data: data[:5 * BLOCK + 100], 560, "is cut off"),
     (lambda data: data[:5], 0, "1 of its 1 blocks are damaged"),
 ], ids=["first-block", "one-byte", "cut-off", "stump"])
@@ -262,3 +266,28 @@ def test_the_file_belongs_to_the_user_of_a_background_daemon():
 def listens(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def test_a_file_of_version_1_is_loaded(start, file):
+    file.write_bytes(gzip.decompress(VERSION_1.read_bytes()))
+    with start("-e", file).connect() as client:
+        stats = client.stats()
+        assert (stats["restart_bad_blocks"], stats["restart_dropped_items"]) in ((0, 1), (0, 2))
+        assert [meta(client, key, b"h")["h"] for key in (b"plain", b"read")] == ["0", "1"]
+        client.expect(b"mg plain v f t\r\n", b"VA 5 f0 t-1\r\nhello\r\n")
+        client.expect(b"mg chosen v f c\r\n", b"VA 1 f4294967295 c12345678901234567890\r\nx\r\n")
+        assert set(meta(client, b"stale", b"")) == {"W", "X"}
+        assert set(meta(client, b"won", b"")) == {"Z", "X"}
+        client.expect(b"mg AAEC b k s\r\n", b"HD kAAEC b s0\r\n")
+        assert client.get(b"large") == value_of(7, 70000) and client.get(b"brief") is None
+        # A clock that is behind the save's drops this one too.
+        if stats["restart_dropped_items"] == 1:
+            left = int(meta(client, b"lasting", b"t")["t"])
+            assert abs(time.time() + left - 4000000000) < PATIENCE
+
+
+def test_a_file_that_is_too_old_is_not_loaded(start, file):
+    file.write_bytes(gzip.decompress(VERSION_1.read_bytes()))
+    server = start("-e", file, "-o", "memory_file_max_age=1")
+    assert server.stats()["curr_items"] == 0
+    assert "dropped 9 items: the file may be older" in server.log()

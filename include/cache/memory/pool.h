@@ -108,6 +108,10 @@ void pool_destroy(struct pool *pool);
 /* Charges a page, or returns PAGE_NONE if that would leave the budget less room than `keep`, or if
  * the system refuses the memory. */
 page_id pool_take_page(struct pool *pool, int64_t keep);
+/* For threads that fill new pages as fast as they can. Their pages lie side by side, so several
+ * would fault on the same huge page at once, and each would clear one. If each calls this for every
+ * chunk that it gets, one of them faults each huge page in before the others reach it. */
+void pool_populate_ahead(struct pool *pool, const char *chunk);
 void pool_free_page(struct pool *pool, page_id page);
 /* Gives one free page back to the system if the budget has no room for it; false if none. */
 bool pool_trim(struct pool *pool);

@@ -107,6 +107,24 @@ page_id pool_take_page(struct pool *pool, int64_t keep)
     return page;
 }
 
+void pool_populate_ahead(struct pool *pool, const char *chunk)
+{
+    enum {
+        SPAN = 2 << 20,
+        LEAD = 4 * SPAN,
+        FIRST = 16 * SPAN, /* a cache with few items stays small */
+    };
+    size_t offset = (size_t)(chunk - pool->arena.base), end = offset + LEAD + SPAN;
+    if (likely(offset % SPAN) || offset < FIRST || end > pool->max_pages * pool_page_size(pool) ||
+        budget_room(pool->budget) < 2 * LEAD + HUGE_PAGE_ROOM)
+        return;
+    pthread_mutex_lock(&pool->lock);
+    bool extended = region_extend(&pool->arena, end, true);
+    pthread_mutex_unlock(&pool->lock);
+    if (extended)
+        region_populate(&pool->arena, end - SPAN, end);
+}
+
 void pool_free_page(struct pool *pool, page_id page)
 {
     assert(page < load_relaxed(&pool->page_count) && !load_relaxed(&pool->pages[page].class_id));

@@ -40,12 +40,14 @@ static enum cache_result receive_value(struct cache_session *handle, struct cach
                                        cache_value_source *source, void *context)
 {
     /* A value that failed halfway would leave its pages with the classes of its pieces. */
-    const struct table *table = handle->session.table;
+    struct table *table = handle->session.table;
     if (record->length > budget_room(&table->budget) + (int64_t)pool_page_size(&table->pool) ||
         !upload_reserve(handle, upload, record->length, 0))
         return CACHE_NO_MEMORY;
     cache_upload_write(handle, upload, record->value, record->direct);
     for (struct iovec room; cache_upload_pieces(handle, upload, &room, 1);) {
+        if (upload->received >= upload->start_length)
+            pool_populate_ahead(&table->pool, room.iov_base);
         if (!source(context, room.iov_base, room.iov_len))
             return CACHE_NOT_FOUND;
         cache_upload_advance(handle, upload, room.iov_len);
@@ -57,10 +59,10 @@ static void write_value(struct session *session, const struct entry *entry,
                         const struct draft *draft, uint8_t fields)
 {
     struct cache_upload *large = draft->upload;
-    const struct part *part = &draft->parts[0];
-    uint32_t length = large ? large->start_length : part->length;
-    char *out = draft_write_header(draft, entry->item, fields, draft->sequence, length);
-    memcpy(out, large ? large->start : part->bytes, length);
+    struct part part = large ? part_of_upload(large) : draft->parts[0];
+    assert(part.bytes);
+    char *out = draft_write_header(draft, entry->item, fields, draft->sequence, part.direct);
+    memcpy(out, part.bytes, part.direct);
     if (large) {
         struct item_body body = {upload_take_body(session, large), large->length};
         item_set(entry->item, ITEM_BODY, &body, sizeof body);
@@ -91,6 +93,7 @@ static enum cache_result add_item(struct cache_session *handle, const struct cac
     node_id node = allocator_take_chunk(handle->allocator, session, class, 0);
     if (!node)
         return CACHE_NO_MEMORY;
+    pool_populate_ahead(&table->pool, pool_chunk(&table->pool, node));
     struct writer writer;
     writer_begin(&writer, handle, key);
     enum cache_result result = writer.entry.node                           ? CACHE_EXISTS
