@@ -42,6 +42,35 @@ enum cache_favour {
     CACHE_FAVOUR_BYTES, /* the bytes of their values */
 };
 
+enum {
+    CACHE_DISK_PATHS_MAX = 32
+};
+
+/* What may change while the disk tier runs; see cache_disk_tune(). */
+enum cache_disk_knob {
+    CACHE_DISK_ITEM_SIZE,    /* only larger items go to disk: header, key and value */
+    CACHE_DISK_ITEM_AGE,     /* those that are idle for so many seconds go even if there is room */
+    CACHE_DISK_LOW_TTL,      /* those with fewer seconds to live get segments of their own */
+    CACHE_DISK_RECACHE_RATE, /* 0: an item that is read often does not come back to memory */
+    CACHE_DISK_KNOBS
+};
+
+#define CACHE_DISK_NO_AGE UINT32_MAX
+
+struct cache_disk_config {
+    struct cache_disk_path {
+        const char *path;
+        uint64_t size;
+    } paths[CACHE_DISK_PATHS_MAX];
+    unsigned path_count; /* 0: there is no disk tier */
+    uint32_t knobs[CACHE_DISK_KNOBS];
+    unsigned write_through; /* 0 or 1 */
+    uint64_t daily_bytes;   /* once so many were written in a day, only hit items go; 0: no bound */
+    unsigned read_threads;  /* without io_uring */
+    bool no_io_uring;
+    uint32_t delay_micros, fault_one_in; /* for tests; see store/faults.h */
+};
+
 struct cache_config {
     uint64_t limit;          /* bytes of pages, nodes, index and policy; at least CACHE_LIMIT_MIN */
     uint64_t overhead;       /* of the rest of the process; see cache_charged_overhead() */
@@ -59,6 +88,8 @@ struct cache_config {
     bool manual_upkeep;        /* no background thread: the owner calls cache_upkeep() */
     uint64_t seed;             /* of the hash */
     const struct clock *clock; /* outlives the cache */
+
+    struct cache_disk_config disk; /* takes effect with cache_disk_open() */
 
     /* Optional. While cache_report_evictions() is on, is called for each live item evicted, on any
      * thread and under a lock: it must be quick and must not call the cache. */

@@ -13,6 +13,7 @@ enum cache_result {
     CACHE_NOT_NUMBER,
     CACHE_TOO_LARGE,
     CACHE_NO_MEMORY,
+    CACHE_PENDING, /* nothing was done, since the value has to come from the disk; see disk.h */
 };
 
 struct cache_key {
@@ -77,12 +78,13 @@ struct cache_pin {
 };
 
 /* A hit. Nothing in it is to be trusted until cache_read_value() has returned true, except that
- * `copied` is at most CACHE_COPY_MAX. */
+ * `copied` is at most CACHE_COPY_MAX, or else the length of a value that came from the disk. */
 struct cache_read {
     struct cache_item item;
     uint32_t copied;      /* the first so many bytes of the value are copied, */
     struct cache_pin pin; /* and the rest, if there is any, is pinned */
     bool won;             /* cache_fetch(): this caller has the right to replace the item */
+    bool pending;         /* after a miss of cache_get(): it was none, but as CACHE_PENDING */
 
     const char *value; /* the rest is private */
     uint32_t in_chunk;
@@ -131,9 +133,9 @@ struct cache_fetch {
     uint8_t marks;  /* of a vivified item */
 };
 
-/* CACHE_OK, CACHE_NOT_FOUND, or CACHE_NO_MEMORY if the item had to be made or to grow; one that
- * could not grow is removed. On a hit `read->item` is final, with the new expiry time and the old
- * marks, and cache_read_value() always succeeds. */
+/* CACHE_OK, CACHE_NOT_FOUND, CACHE_PENDING, or CACHE_NO_MEMORY if the item had to be made or to
+ * grow; one that could not grow is removed. On a hit `read->item` is final, with the new expiry
+ * time and the old marks, and cache_read_value() always succeeds. */
 enum cache_result cache_fetch(struct cache_session *session, const struct cache_key *key,
                               const struct cache_fetch *fetch, struct cache_read *read);
 

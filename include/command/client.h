@@ -8,6 +8,7 @@
 struct client {
     struct parser parser;
     struct admin_stream *stream; /* a long reply that is under way, or NULL */
+    struct cache_loads *loads;   /* what it has asked of the disk tier, or NULL */
     int id;                      /* names the connection in logs */
 };
 
@@ -23,5 +24,8 @@ void client_set_protocol(struct client *client, enum protocol_choice protocol);
 void client_refuse_unfinished(struct client *client);
 /* The same for a store whose client has not stalled. It gets its error after the value. */
 void client_refuse_upload(struct client *client);
+
+/* After JOB_WAIT. If true, one of the descriptors of the executor's port will become readable. */
+bool client_is_waiting(const struct client *client);
 
 bool client_awaits_authentication(const struct client *client);

@@ -50,6 +50,7 @@ struct execution {
     struct job *job;       /* the one that is running */
     size_t yield_at;       /* it may yield once the output is this long; 0 makes it yield at once */
     size_t pinned_bytes;   /* of the values that it has pinned */
+    bool pending;          /* the command has done nothing, as it got CACHE_PENDING */
     bool continues_stream; /* it only adds to a long reply, and has no operations */
 
     struct thread_stats counters;

@@ -5,10 +5,13 @@
 
 #include "command/execution.h"
 
-/* The configuration is copied. Returns NULL if memory runs out. */
+/* The configuration is copied. Returns NULL, with errno set, on failure. */
 struct executor *executor_create(const struct executor_config *config,
                                  struct cache_session *session);
 void executor_destroy(struct executor *executor);
+
+/* The session's way to the disk tier, which the caller has to run; NULL if there is no tier. */
+struct cache_port *executor_port(const struct executor *executor);
 
 /* Ticks the cache and runs up to JOBS_MAX jobs, each for a different client. The replies do not
  * depend on how a client's input is divided among runs. If the output cannot grow, a job that loses

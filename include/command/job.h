@@ -32,6 +32,7 @@ enum job_next {
     JOB_READ,   /* run it again when more input has come */
     JOB_RESUME, /* it has yielded: run it again soon, with or without more input */
     JOB_POLL,   /* it is a watcher: run it again in a few milliseconds */
+    JOB_WAIT,   /* it waits for the disk: run it again once client_is_waiting() is false */
     JOB_CLOSE,
 };
 

@@ -13,6 +13,7 @@
 #include <sys/queue.h>
 
 #include "base/region.h"
+#include "cache/disk.h"
 #include "command/executor.h"
 #include "net/admission.h"
 #include "net/input.h"
@@ -31,6 +32,7 @@ enum {
 enum wait_reason {
     WAIT_UPLOAD,    /* memory for a large value */
     WAIT_LONG_LINE, /* memory for a long line of keys */
+    WAIT_DISK,      /* the disk tier: values, a write, or room in its buffers */
     WAIT_REASONS
 };
 
@@ -52,6 +54,8 @@ struct worker {
     struct transfer_ring ring;
 
     struct event notify_event, timer;
+    struct cache_port *disk; /* the executor's; NULL without a disk tier */
+    struct event disk_events[CACHE_PORT_FDS];
     int64_t timer_period; /* 0: the timer is not set */
     bool stopping;
     bool review_due; /* what `waiting` waits for may have come */

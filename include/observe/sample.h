@@ -18,8 +18,10 @@ struct sample {
     struct cache_stats cache;
 
     /* For `stats settings`: what was decided only when the daemon started. */
-    int chosen_port;     /* by the system, for -p -1; otherwise 0 */
-    const char *io_path; /* "io_uring" or "syscalls"; NULL without workers */
+    int chosen_port;                       /* by the system, for -p -1; otherwise 0 */
+    uint32_t disk_knobs[CACHE_DISK_KNOBS]; /* and what the command extstore may have changed */
+    const char *disk_io;                   /* "direct" or "buffered"; NULL without a disk tier */
+    const char *io_path;                   /* "io_uring" or "syscalls"; NULL without workers */
 };
 
 /* One thread's counts since the start. Only that thread adds to them, so counting needs no locked

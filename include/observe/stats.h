@@ -43,6 +43,7 @@ struct prefixes *stats_prefixes(struct stats_registry *stats);
 /* `stats`, and `stats` with the argument of each name. */
 void stats_general(struct stats_registry *stats, struct report *report);
 void stats_settings(struct stats_registry *stats, struct report *report);
+void stats_segments(struct stats_registry *stats, struct report *report); /* `stats extstore` */
 void stats_conns(struct stats_registry *stats, struct report *report);
 void stats_items(struct stats_registry *stats, struct report *report);
 void stats_slabs(struct stats_registry *stats, struct report *report);

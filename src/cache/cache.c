@@ -6,13 +6,17 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "base/failure.h"
 #include "cache/config.h"
+#include "cache/disk_upkeep.h"
 #include "cache/ops/audit.h"
 #include "cache/ops/export.h"
 #include "cache/ops/handle.h"
 #include "cache/ops/import.h"
+#include "cache/reclaim/tier.h"
 #include "cache/table/item.h"
 #include "cache/upkeep.h"
+#include "store/disk_state.h"
 
 /* Parts that different threads write start on different cache lines. */
 struct cache {
@@ -26,11 +30,15 @@ struct cache {
     _Alignas(CACHE_LINE) struct wakeup upkeep_wakeup;
     struct upkeep *upkeep;
     struct stats stats;
+    bool manual_upkeep;
+    struct tier *tier; /* NULL without a disk tier, as is the next */
+    struct disk_upkeep *disk_upkeep;
 };
 
 static void connect_parts(struct cache *cache, const struct cache_config *config)
 {
     cache->max_value = config->max_value;
+    cache->manual_upkeep = config->manual_upkeep;
     crawler_init(&cache->crawler);
     wakeup_init(&cache->upkeep_wakeup);
     cache->evictor = (struct evictor){.ghosts = &cache->division.ghosts,
@@ -87,6 +95,11 @@ struct cache *cache_create(const struct cache_config *config)
 void cache_destroy(struct cache *cache)
 {
     upkeep_destroy(cache->upkeep);
+    if (cache->disk_upkeep)
+        disk_upkeep_destroy(cache->disk_upkeep);
+    if (cache->tier)
+        tier_close(cache->tier);
+    free(cache->tier);
     for (unsigned at = table_session_count(&cache->table); at--;) {
         session_destroy(cache->table.sessions[at]);
         free(cache->table.sessions[at]); /* its address is also its handle's */
@@ -109,6 +122,8 @@ struct cache_session *cache_session_create(struct cache *cache)
     handle->ghosts = &cache->division.ghosts;
     handle->crawler = &cache->crawler;
     handle->upkeep = &cache->upkeep_wakeup;
+    handle->tier = cache->tier;
+    handle->loads = NULL;
     handle->max_value = cache->max_value;
     /* A touch must work in a full cache, and without eviction there might be no room to add the
      * field. */
@@ -170,7 +185,8 @@ void cache_report_evictions(struct cache *cache, bool on)
 
 bool cache_upkeep(struct cache *cache)
 {
-    return upkeep_run(cache->upkeep);
+    bool more = upkeep_run(cache->upkeep);
+    return (cache->disk_upkeep && disk_upkeep_run(cache->disk_upkeep)) || more;
 }
 
 void cache_stats(struct cache *cache, struct cache_stats *stats)
@@ -190,9 +206,15 @@ void cache_stats_reset(struct cache *cache)
 
 const char *cache_audit(struct cache *cache)
 {
+    if (cache->disk_upkeep)
+        disk_upkeep_pause(cache->disk_upkeep);
     upkeep_pause(cache->upkeep);
+    if (cache->tier)
+        disk_log_write_all(&cache->tier->log);
     const char *fault = audit_table(&cache->table, &cache->stats);
     upkeep_resume(cache->upkeep);
+    if (cache->disk_upkeep)
+        disk_upkeep_resume(cache->disk_upkeep);
     return fault;
 }
 
@@ -232,6 +254,8 @@ void cache_import_begin(struct cache *cache, const struct cache_summary *summary
     upkeep_pause(cache->upkeep);
     cache->allocator.importing = true;
     table_tick(&cache->table);
+    if (cache->tier)
+        store_relaxed(&cache->tier->items_to_import, MIN_OF(summary->items, INT64_MAX));
     import_prepare(&cache->table, summary);
 }
 
@@ -242,4 +266,64 @@ void cache_import_end(struct cache *cache, const struct cache_summary *summary, 
     if (summary->flush_at != CACHE_NEVER)
         cache_flush(cache, summary->flush_at);
     upkeep_resume(cache->upkeep);
+}
+
+bool cache_disk_open(struct cache *cache, const struct cache_disk_config *config,
+                     struct buffer *error)
+{
+    assert(config->path_count && cache->table.slabs.first_stub <= cache->table.slabs.last_small);
+    struct tier *tier = aligned_alloc(CACHE_LINE, sizeof *tier);
+    if (!tier)
+        return FAIL(error, "%s: out of memory", config->paths[0].path);
+    *tier = (struct tier){.table = &cache->table,
+                          .crawler = &cache->crawler,
+                          .evictor = &cache->evictor,
+                          .upkeep = &cache->upkeep_wakeup};
+    if (!tier_open(tier, config, cache->max_value, error)) {
+        free(tier);
+        return false;
+    }
+    upkeep_pause(cache->upkeep);
+    cache->tier = cache->evictor.tier = tier;
+    cache->table.disk = &tier->log;
+    upkeep_resume(cache->upkeep);
+    struct cache_session *handle = cache_session_create(cache);
+    cache->disk_upkeep = handle ? disk_upkeep_create(tier, &handle->session) : NULL;
+    return cache->disk_upkeep || FAIL(error, "%s: out of memory", config->paths[0].path);
+}
+
+bool cache_disk_start(struct cache *cache)
+{
+    return volume_seal(&cache->tier->log.volume, 0) &&
+           (cache->manual_upkeep || disk_upkeep_start(cache->disk_upkeep));
+}
+
+bool cache_disk_save(struct cache *cache, struct buffer *state)
+{
+    upkeep_destroy(cache->upkeep);
+    disk_upkeep_destroy(cache->disk_upkeep);
+    cache->upkeep = NULL;
+    cache->disk_upkeep = NULL;
+    return disk_state_save(&cache->tier->log, state);
+}
+
+bool cache_disk_load(struct cache *cache, const char *state, size_t length)
+{
+    return disk_state_load(&cache->tier->log, state, length);
+}
+
+void cache_disk_tune(struct cache *cache, enum cache_disk_knob knob, uint32_t value)
+{
+    store_relaxed(&cache->tier->knobs[knob], value);
+    wakeup_signal(&cache->tier->cleaner);
+}
+
+void cache_disk_stats(struct cache *cache, struct cache_disk_stats *stats)
+{
+    tier_read_stats(cache->tier, stats);
+}
+
+bool cache_disk_segment_stats(struct cache *cache, uint32_t id, struct cache_segment_stats *stats)
+{
+    return tier_read_segment(cache->tier, id, stats);
 }

@@ -10,6 +10,10 @@ struct cache_config cache_config_default(const struct clock *clock)
                                  .policy = policy_types[0],
                                  .clock_max = UINT8_MAX,
                                  .threads = 1,
+                                 .disk = {.knobs = {[CACHE_DISK_ITEM_SIZE] = 512,
+                                                    [CACHE_DISK_ITEM_AGE] = CACHE_DISK_NO_AGE,
+                                                    [CACHE_DISK_RECACHE_RATE] = 2000},
+                                          .read_threads = 8},
                                  .seed = random_seed(),
                                  .clock = clock};
 }

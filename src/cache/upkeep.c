@@ -30,7 +30,7 @@ static bool restore_reserve(const struct upkeep_parts *parts)
     if (mover_compact(parts->mover, session, NULL) ||
         crawler_run_for_memory(parts->crawler, session))
         return true;
-    if (parts->allocator->never_evict)
+    if (parts->allocator->never_evict || evictor_is_held_up(parts->allocator->evictor))
         return false;
     return mover_take_page(parts->mover, session, NULL, false) ||
            (budget_room(&table->budget) < 0 && mover_take_page(parts->mover, session, NULL, true));
@@ -83,7 +83,8 @@ static unsigned run_slice(struct upkeep *upkeep)
     more |= crawler_run_in_background(parts->crawler, parts->session);
     more |= pool_trim(&table->pool) || pool_restore_huge_page(&table->pool) ||
             index_restore_huge_page(&table->index);
-    return more ? 0 : policy_waits ? POLICY_MILLIS : IDLE_MILLIS;
+    bool soon = policy_waits || evictor_is_held_up(parts->allocator->evictor);
+    return more ? 0 : soon ? POLICY_MILLIS : IDLE_MILLIS;
 }
 
 bool upkeep_run(struct upkeep *upkeep)

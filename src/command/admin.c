@@ -3,6 +3,7 @@
 #include <assert.h>
 
 #include "command/admin_daemon.h"
+#include "command/admin_disk.h"
 #include "command/admin_dump.h"
 #include "command/admin_keys.h"
 #include "command/admin_stats.h"
@@ -39,6 +40,7 @@ static const struct admin_command {
     {"cache_memlimit", .run = admin_daemon_memlimit},
     {"refresh_certs", .run = admin_daemon_refresh_certs},
     {"shutdown", .run = admin_daemon_shutdown},
+    {"extstore", .run = admin_disk_tune},
     {"debugtime", .run = admin_daemon_debugtime},
     {"help", .reply =
                  "ERROR try: get KEY; set KEY FLAGS SECONDS BYTES, then the value; delete KEY; "

@@ -16,11 +16,6 @@ static void report_reset(struct stats_registry *stats, struct report *report)
     stats_reset(stats);
 }
 
-static void report_nothing(struct stats_registry *stats, struct report *report)
-{
-    (void)stats, (void)report;
-}
-
 static void report_sizes_status(struct stats_registry *stats, struct report *report)
 {
     (void)stats;
@@ -37,7 +32,7 @@ static const struct {
     {"slabs", stats_slabs},
     {"conns", stats_conns},
     {"reset", report_reset},
-    {"extstore", report_nothing},
+    {"extstore", stats_segments},
     {"sizes_enable", report_sizes_status},
     {"sizes_disable", report_sizes_status},
 };

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "cache/disk.h"
 #include "command/admin_call.h"
 
 void client_set_protocol(struct client *client, enum protocol_choice protocol)
@@ -30,6 +31,8 @@ void client_destroy(struct client *client)
 {
     if (client && client->stream)
         client->stream->destroy(client->stream);
+    if (client && client->loads)
+        cache_loads_destroy(client->loads);
     free(client);
 }
 
@@ -43,6 +46,11 @@ void client_refuse_upload(struct client *client)
 {
     client->parser.give_up = true;
     client->parser.still_sending = true;
+}
+
+bool client_is_waiting(const struct client *client)
+{
+    return !cache_loads_are_done(client->loads);
 }
 
 bool client_awaits_authentication(const struct client *client)

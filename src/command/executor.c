@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "command/admin_call.h"
 #include "command/control.h"
+#include "command/disk_waits.h"
 #include "command/mutation.h"
 #include "command/retrieval.h"
 #include "command/sampling.h"
@@ -44,6 +45,7 @@ struct executor {
     struct cursor cursor;
     const struct job *rewound; /* its remaining operations in the lookahead are skipped */
     bool logging;
+    struct disk_waits disk;
     struct cache_key keys[LOOKAHEAD_OPS];
     struct operation lookahead[LOOKAHEAD_OPS];
 };
@@ -59,9 +61,11 @@ struct executor *executor_create(const struct executor_config *config,
     executor->execution.session = session;
     executor->execution.cas_mask = config->settings->cas_disabled ? 0 : UINT64_MAX;
     executor->execution.prefixes = stats_prefixes(config->admin->stats);
-    if (sampling_init(&executor->execution, stats_hot_keys(config->admin->stats)))
+    if (sampling_init(&executor->execution, stats_hot_keys(config->admin->stats)) &&
+        (!config->settings->cache.disk.path_count ||
+         (executor->disk.port = cache_port_create(session))))
         return executor;
-    free(executor);
+    executor_destroy(executor);
     return NULL;
 }
 
@@ -69,7 +73,14 @@ void executor_destroy(struct executor *executor)
 {
     if (executor && executor->execution.sampling.sampler)
         hot_sampler_release(executor->execution.sampling.sampler);
+    if (executor && executor->disk.port)
+        cache_port_destroy(executor->disk.port);
     free(executor);
+}
+
+struct cache_port *executor_port(const struct executor *executor)
+{
+    return executor->disk.port;
 }
 
 void executor_collect_stats(const struct executor *executor, struct sample *sample)
@@ -284,6 +295,27 @@ static ALWAYS_INLINE void execute_op(struct executor *executor, const struct ope
         execute_keyless(executor, op);
 }
 
+/* As execute_op(), with a disk tier. An operation that has to wait is rewound, and the rest of its
+ * job with it. */
+static __attribute__((noinline)) void execute_op_with_disk(struct executor *executor,
+                                                           const struct operation *op)
+{
+    struct execution *execution = &executor->execution;
+    advance_to_job(execution, op->job);
+    if (execution->output->bytes.length >= execution->yield_at && must_yield(executor, op)) {
+        rewind_job(executor, op);
+        return;
+    }
+    if (disk_waits_begin_op(&executor->disk, execution, op)) {
+        execute_op(executor, op);
+        if (disk_waits_end_op(&executor->disk, execution, op))
+            return;
+    }
+    execution->yield_at = 0;
+    rewind_job(executor, op);
+    disk_waits_park(&executor->disk, execution, op);
+}
+
 void executor_run(struct executor *executor, struct job *jobs, size_t count, struct output *output)
 {
     assert(count <= JOBS_MAX && !output->pinned_count);
@@ -307,7 +339,11 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
         size_t key_count;
         const struct operation *end = parse_ahead(executor, &key_count);
         cache_prepare(execution->session, executor->keys, key_count);
-        for (const struct operation *op = executor->lookahead; op < end; op++)
+        const struct operation *op = executor->lookahead;
+        if (unlikely(executor->disk.port))
+            for (; op < end; op++)
+                execute_op_with_disk(executor, op);
+        for (; op < end; op++)
             execute_op(executor, op);
         if (likely(end > executor->lookahead))
             sampling_check_bytes(execution, end - 1);
@@ -316,4 +352,6 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
     advance_to_job(execution, &jobs[count - 1]);
     end_job(execution);
     execution->sampling.byte_at -= (int64_t)output->bytes.length;
+    if (unlikely(executor->disk.port))
+        disk_waits_end_run(&executor->disk, execution, jobs, count);
 }

@@ -78,6 +78,10 @@ void mutation_store(struct execution *execution, const struct operation *op)
     enum cache_result outcome = unlikely(!store.value || options & (OPTION_VIVIFY | OPTION_NEW_CAS))
                                     ? store_unusual(execution, op, &store, &stored)
                                     : cache_store(execution->session, op->key, &store, &stored);
+    if (unlikely(outcome == CACHE_PENDING)) {
+        execution->pending = true;
+        return;
+    }
     struct result result = {.length = outcome == CACHE_OK ? stored.length : store.length,
                             .cas = stored.cas};
     execution_count_prefix(execution, op, PREFIX_SET);
@@ -145,8 +149,13 @@ void mutation_arithmetic(struct execution *execution, const struct operation *op
 
     struct cache_item item;
     struct result result = {0};
-    result.status =
-        status_of(cache_arithmetic(execution->session, op->key, &how, &result.number, &item));
+    enum cache_result outcome =
+        cache_arithmetic(execution->session, op->key, &how, &result.number, &item);
+    if (outcome == CACHE_PENDING) {
+        execution->pending = true;
+        return;
+    }
+    result.status = status_of(outcome);
     if (result.status == STATUS_OK) {
         result.cas = item.cas & execution->cas_mask;
         result.ttl = expiry_ttl_to_report(execution, request, &item);

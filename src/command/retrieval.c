@@ -159,7 +159,12 @@ static __attribute__((noinline)) void get_locked(struct execution *execution,
         fetch.expires = expiry_from_exptime(execution, request->exptime);
 
     struct cache_read read;
-    if (cache_fetch(execution->session, op->key, &fetch, &read) != CACHE_OK) {
+    enum cache_result outcome = cache_fetch(execution->session, op->key, &fetch, &read);
+    if (outcome == CACHE_PENDING) {
+        execution->pending = true;
+        return;
+    }
+    if (outcome != CACHE_OK) {
         execution_answer(execution, request, STATUS_NOT_FOUND);
         log_fetch(execution, op, NULL);
         return;
@@ -191,6 +196,11 @@ static ALWAYS_INLINE void get_unlocked(struct execution *execution, const struct
         if (compares ? reply_hit_if_changed(execution, op, &read, &result)
                      : likely(reply_hit(execution, op, &read, &result)))
             return;
+    }
+    if (unlikely(read.pending)) {
+        /* The request may not need the value. */
+        get_locked(execution, op, false);
+        return;
     }
     execution_answer(execution, &op->request, STATUS_NOT_FOUND);
     log_fetch(execution, op, NULL);
@@ -226,6 +236,10 @@ static ALWAYS_INLINE void get_text(struct execution *execution, const struct ope
                              read.item.cas & execution->cas_mask);
         if (likely(finish_hit(execution, op, DIALECT_TEXT, &read, out)))
             return;
+    }
+    if (unlikely(read.pending)) {
+        execution->pending = true;
+        return;
     }
     char *out = execution_reserve(execution, 0);
     if (likely(out))

@@ -104,5 +104,8 @@ bool options_check(const struct options *options, struct buffer *error)
                     "-I %" PRIu32 ": the largest value must be at most half of the memory limit; "
                     "lower it, or give -m %" PRIu32 " or more",
                     cache->max_value, (cache->max_value - 1) / (1 << 19) + 1);
+    if (cache->never_evict && cache->disk.path_count)
+        return FAIL(error, "-M: the disk tier takes what is evicted, and a full disk drops items; "
+                           "remove either -M or ext_path");
     return check_endpoints(options, error) && check_security(options, error);
 }

@@ -4,6 +4,7 @@
 #include <limits.h>
 
 #include "base/failure.h"
+#include "config/disk.h"
 #include "config/endpoints.h"
 #include "config/values.h"
 #include "config/words.h"
@@ -49,6 +50,7 @@ const struct option_type option_list = {parse_list, NULL};
 #define AT(field) offsetof(struct options, field)
 #define WORDS(...) .words = ((const char *const[]){__VA_ARGS__, NULL})
 #define RANGE(from, to) .least = (from), .most = (to)
+#define AT_DISK(field) AT(settings.cache.disk.field)
 #define NO_YES WORDS("no", "yes")
 #define YES_NO WORDS("yes", "no")
 
@@ -177,6 +179,31 @@ const struct option_row option_extended[] = {
      "mark the sockets for the firewall; needs CAP_NET_ADMIN", RANGE(0, UINT32_MAX)},
     {0, "debug_clock", NULL, &option_switch, AT(settings.debug_clock), "debug_clock",
      "for tests: the command debugtime N advances time by N seconds", NO_YES},
+    {0, "ext_path", "FILE:SIZE", &option_disk_path, AT(settings.cache.disk), "ext_path",
+     "keep the values that memory has no room for in this file, as in /data/cache:100g; may be "
+     "repeated"},
+    {0, "ext_item_size", "BYTES", &option_number, AT_DISK(knobs[CACHE_DISK_ITEM_SIZE]),
+     "ext_item_size", "only larger items go to disk (default: 512)", RANGE(0, UINT32_MAX)},
+    {0, "ext_item_age", "SECONDS", &option_number, AT_DISK(knobs[CACHE_DISK_ITEM_AGE]),
+     "ext_item_age", "items that are idle for so long go even if memory has room (default: never)",
+     RANGE(0, UINT32_MAX)},
+    {0, "ext_low_ttl", "SECONDS", &option_number, AT_DISK(knobs[CACHE_DISK_LOW_TTL]), "ext_low_ttl",
+     "items that expire sooner are written apart from the others (default: 0)",
+     RANGE(0, UINT32_MAX)},
+    {0, "ext_recache_rate", "NUM", &option_number, AT_DISK(knobs[CACHE_DISK_RECACHE_RATE]),
+     "ext_recache_rate", "0: items that are read often do not come back to memory",
+     RANGE(0, UINT32_MAX)},
+    {0, "ext_write", "MODE", &option_choice, AT_DISK(write_through), "ext_write",
+     "back or through, which writes a value before it is acknowledged (default: back)",
+     WORDS("back", "through")},
+    {0, "ext_write_budget", "SIZE", &option_disk_budget, AT_DISK(daily_bytes), "ext_write_budget",
+     "once so much was written in 24 hours, only items that were hit go to disk (default: none)"},
+    {0, "ext_threads", "NUM", &option_number, AT_DISK(read_threads), "ext_threads",
+     "threads that read from the disk where io_uring is not to be had (default: 8)", RANGE(1, 256)},
+    {0, "debug_disk_delay", "MICROS", &option_number, AT_DISK(delay_micros), NULL,
+     "for tests: each read and write of the disk takes so much longer", RANGE(0, 10000000)},
+    {0, "debug_disk_faults", "NUM", &option_number, AT_DISK(fault_one_in), NULL,
+     "for tests: one in so many is slow, fails or is corrupted", RANGE(0, UINT32_MAX)},
     {0, "ssl_chain_cert", "FILE", &option_text, AT(settings.tls.chain_file), "ssl_chain_cert",
      "the certificate chain, in PEM"},
     {0, "ssl_key", "FILE", &option_text, AT(settings.tls.key_file), "ssl_key",
@@ -202,6 +229,14 @@ const struct option_row option_extended[] = {
     {0, "modern", NULL, &option_always},
     {0, "no_drop_privileges", NULL, &option_always},
 
+    {0, "ext_compact_under", NULL, &option_tuning},
+    {0, "ext_drop_under", NULL, &option_tuning},
+    {0, "ext_drop_unread", NULL, &option_tuning},
+    {0, "ext_io_depth", NULL, &option_tuning},
+    {0, "ext_max_frag", NULL, &option_tuning},
+    {0, "ext_max_sleep", NULL, &option_tuning},
+    {0, "ext_page_size", NULL, &option_tuning},
+    {0, "ext_wbuf_size", NULL, &option_tuning},
     {0, "hash_algorithm", NULL, &option_tuning},
     {0, "hot_lru_pct", NULL, &option_tuning},
     {0, "hot_max_factor", NULL, &option_tuning},
@@ -236,7 +271,6 @@ const struct option_row option_extended[] = {
     {0, "watcher_logbuf_size", NULL, &option_tuning},
     {0, "worker_logbuf_size", NULL, &option_tuning},
 
-    {0, "ext_*", NULL, &option_unsupported, .help = "extstore"},
     {0, "proxy_*", NULL, &option_unsupported, .help = "proxy"},
     {0, "drop_privileges", NULL, &option_unsupported, .help = "system call filter of its own"},
     {0},

@@ -16,6 +16,7 @@
 #include "command/admin.h"
 #include "command/credentials.h"
 #include "daemon/background.h"
+#include "daemon/disk_tier.h"
 #include "daemon/memory_file.h"
 #include "daemon/pid_file.h"
 #include "daemon/process.h"
@@ -44,6 +45,7 @@ struct daemon {
     struct watch *watch;
     struct cache *cache;
     struct memory_file memory_file;
+    struct restart_tier tier;
     struct stats_registry *stats;
     struct admin admin;
     struct workers *workers;
@@ -107,6 +109,7 @@ static bool check_places(struct daemon *daemon, struct buffer *error)
     const struct options *options = daemon->options;
     if (!listeners_check(daemon->listeners, error) ||
         (daemon->http && !http_check(daemon->http, daemon->listeners, error)) ||
+        !disk_tier_check(&options->settings, error) ||
         (options->memory_file && !memory_file_check(options, error)))
         return false;
     if (options->daemon && options->log_file && !path_folder_allows(options->log_file, F_OK))
@@ -246,6 +249,26 @@ static bool open_cache(struct daemon *daemon, struct buffer *error)
     return daemon->stats || FAIL(error, "out of memory");
 }
 
+static bool has_disk(const struct daemon *daemon)
+{
+    return daemon->options->settings.cache.disk.path_count;
+}
+
+static bool open_disk(struct daemon *daemon, struct buffer *error)
+{
+    if (!has_disk(daemon))
+        return true;
+    daemon->tier = disk_tier_for_restart(daemon->cache);
+    daemon->memory_file.tier = &daemon->tier;
+    return disk_tier_open(daemon->cache, &daemon->options->settings, error);
+}
+
+/* A load that was stopped leaves the tier's files as they were, like its own. */
+static bool start_disk(struct daemon *daemon, struct buffer *error)
+{
+    return !has_disk(daemon) || daemon->told_to_stop || disk_tier_start(daemon->cache, error);
+}
+
 static bool refresh_certs(void *daemon, struct buffer *error)
 {
     return tls_refresh(((struct daemon *)daemon)->tls, error);
@@ -327,11 +350,11 @@ static bool start(struct daemon *daemon, struct buffer *error)
     process_raise_limits(daemon->options);
     process_shrink_stacks();
     if (!open_loop(daemon, error) || !bind_and_change_user(daemon, error) ||
-        !open_cache(daemon, error) || !start_workers(daemon))
+        !open_cache(daemon, error) || !open_disk(daemon, error) || !start_workers(daemon))
         return false;
     connect_stats(daemon);
     process_prepare_memory(daemon->options);
-    return load_cache(daemon, error) &&
+    return load_cache(daemon, error) && start_disk(daemon, error) &&
            listeners_start(daemon->listeners, daemon->events, daemon->workers, error);
 }
 

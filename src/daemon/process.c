@@ -19,6 +19,7 @@
 #include "base/path.h"
 #include "base/region.h"
 #include "base/small_file.h"
+#include "cache/disk.h"
 #include "net/http.h"
 
 enum {
@@ -29,8 +30,10 @@ enum {
 
 unsigned process_reserved_descriptors(const struct options *options)
 {
-    return DESCRIPTORS_FIXED + 2 * options->listen_count +
-           DESCRIPTORS_A_WORKER * options->settings.threads +
+    unsigned disk_files = options->settings.cache.disk.path_count;
+    return DESCRIPTORS_FIXED + disk_files +
+           (disk_files ? CACHE_PORT_FDS * options->settings.threads : 0) +
+           2 * options->listen_count + DESCRIPTORS_A_WORKER * options->settings.threads +
            (options->metrics.host ? HTTP_CONNECTIONS_MAX : 0);
 }
 

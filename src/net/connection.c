@@ -46,12 +46,18 @@ void connection_enqueue(struct connection *connection, struct connection_queue *
     connection->queue = queue;
 }
 
+static bool set_events(struct connection *connection, short events);
+
 static void on_ready(evutil_socket_t socket, short events, void *context)
 {
     (void)socket, (void)events;
     struct connection *connection = context;
     struct worker *worker = connection->worker;
     enum connection_state state = load_relaxed(&connection->state);
+    if (unlikely(state == CONNECTION_WAITING) && connection->wait_reason == WAIT_DISK) {
+        set_events(connection, 0);
+        return;
+    }
     bool behind = state == CONNECTION_RESUMING || state == CONNECTION_SENDING;
     connection_enqueue(connection, behind ? &worker->deferred : &worker->ready);
 }
@@ -77,13 +83,13 @@ static bool set_events(struct connection *connection, short events)
 static void join_waiting(struct connection *connection)
 {
     struct worker *worker = connection->worker;
-    struct connection *before = TAILQ_FIRST(&worker->waiting);
-    while (before && before->wait_rank <= connection->wait_rank)
-        before = TAILQ_NEXT(before, in_waiting);
-    if (before)
-        TAILQ_INSERT_BEFORE(before, connection, in_waiting);
+    struct connection *after = TAILQ_LAST(&worker->waiting, connection_queue);
+    while (after && after->wait_rank > connection->wait_rank)
+        after = TAILQ_PREV(after, connection_queue, in_waiting);
+    if (after)
+        TAILQ_INSERT_AFTER(&worker->waiting, after, connection, in_waiting);
     else
-        TAILQ_INSERT_TAIL(&worker->waiting, connection, in_waiting);
+        TAILQ_INSERT_HEAD(&worker->waiting, connection, in_waiting);
     atomic_fetch_add(&worker->workers->waiting[connection->wait_reason], 1);
 }
 
@@ -125,6 +131,10 @@ bool connection_enter(struct connection *connection, enum connection_state state
     case CONNECTION_WAITING:
         /* An upload looks at each arrival once, since that may make it whole. */
         events = connection->wait_reason == WAIT_UPLOAD ? EV_READ | EV_ET : 0;
+        /* Most clients send nothing while the disk is read. So the event stays until it fires,
+         * which saves two system calls a hit. */
+        if (connection->wait_reason == WAIT_DISK && connection->events == EV_READ)
+            events = EV_READ;
         break;
     }
     set_state(connection, state);
@@ -156,7 +166,12 @@ bool connection_proceed(struct connection *connection)
     bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
     if (likely(connection->next == JOB_READ && !ended))
         return connection_enter(connection, CONNECTION_READING);
-    if (connection->next == JOB_RESUME)
+    if (connection->next == JOB_WAIT && client_is_waiting(connection->client)) {
+        connection->wait_reason = WAIT_DISK;
+        connection->wait_rank = connection->worker->now;
+        return connection_enter(connection, CONNECTION_WAITING);
+    }
+    if (connection->next == JOB_RESUME || connection->next == JOB_WAIT)
         return connection_enter(connection, CONNECTION_RESUMING);
     if (connection->next == JOB_POLL && !ended)
         return connection_enter(connection, CONNECTION_POLLING);

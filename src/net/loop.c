@@ -45,6 +45,13 @@ static void on_notify(evutil_socket_t notify_fd, short events, void *context)
     attach_new_connections(worker);
 }
 
+static void on_disk(evutil_socket_t fd, short events, void *context)
+{
+    (void)events;
+    struct worker *worker = context;
+    worker->review_due |= cache_port_run(worker->disk, fd);
+}
+
 static void on_timer(evutil_socket_t none, short events, void *context)
 {
     (void)none, (void)events;
@@ -84,6 +91,14 @@ static bool goes_on(struct worker *worker)
            (clock_precise() < worker->workers->drain_until && drain_connections(worker));
 }
 
+static void review_if_due(struct worker *worker)
+{
+    if (unlikely(worker->review_due)) {
+        worker->review_due = false;
+        waiting_review(worker);
+    }
+}
+
 static void serve(struct worker *worker)
 {
     const struct clock *clock = worker->workers->clock;
@@ -96,13 +111,14 @@ static void serve(struct worker *worker)
         event_base_loop(worker->base, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK));
         int64_t began = worker->now = clock_elapsed(clock);
         balance_review(worker);
+        if (unlikely(worker->disk))
+            review_if_due(worker); /* what the disk has delivered goes out in this round */
         batch_serve_ready(worker);
+        if (unlikely(worker->disk))
+            worker->review_due |= cache_port_run(worker->disk, -1);
         if (checks_timeouts)
             timeouts_check(worker);
-        if (unlikely(worker->review_due)) {
-            worker->review_due = false;
-            waiting_review(worker);
-        }
+        review_if_due(worker);
         worker->busy_nanos += clock_elapsed(clock) - began;
     }
 }
@@ -116,6 +132,19 @@ static struct event_base *create_event_base(void)
     struct event_base *base = event_base_new_with_config(config);
     event_config_free(config);
     return base;
+}
+
+static bool watch_disk(struct worker *worker)
+{
+    int fds[CACHE_PORT_FDS];
+    cache_port_fds(worker->disk, fds);
+    for (unsigned at = 0; at < CACHE_PORT_FDS && fds[at] >= 0; at++) {
+        event_assign(&worker->disk_events[at], worker->base, fds[at], EV_READ | EV_PERSIST, on_disk,
+                     worker);
+        if (event_add(&worker->disk_events[at], NULL) != 0)
+            return false;
+    }
+    return true;
 }
 
 /* Runs on the worker's own thread, so that the memory it touches is near its core. Sets errno on
@@ -132,7 +161,8 @@ static bool set_up(struct worker *worker)
     event_assign(&worker->timer, worker->base, -1, 0, on_timer, worker);
     event_assign(&worker->notify_event, worker->base, worker->notify_fd, EV_READ | EV_PERSIST,
                  on_notify, worker);
-    if (event_add(&worker->notify_event, NULL) != 0)
+    worker->disk = executor_port(worker->executor);
+    if (event_add(&worker->notify_event, NULL) != 0 || (worker->disk && !watch_disk(worker)))
         return false;
 
     int error = worker->workers->settings->io == IO_AUTO ? transfer_ring_open(&worker->ring) : 0;

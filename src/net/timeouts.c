@@ -112,7 +112,7 @@ static bool may_send(struct connection *connection)
 {
     enum connection_state state = load_relaxed(&connection->state);
     struct upload *upload = connection->upload;
-    if (state == CONNECTION_WAITING && upload)
+    if (state == CONNECTION_WAITING && connection->wait_reason == WAIT_UPLOAD)
         return upload->hopeful && socket_has_room(connection->socket) &&
                socket_unread(connection->socket) == upload->unread;
     return state == CONNECTION_READING && !socket_unread(connection->socket);

@@ -10,10 +10,17 @@ static void try_resume_line(struct connection *connection)
     connection_resume(connection, CONNECTION_READING);
 }
 
+static void try_resume_disk(struct connection *connection)
+{
+    if (!client_is_waiting(connection->client))
+        connection_resume(connection, CONNECTION_RESUMING);
+}
+
 /* Each calls connection_resume() if the wait is over. */
 static void (*const try_resume[WAIT_REASONS])(struct connection *) = {
     [WAIT_UPLOAD] = upload_try_resume,
     [WAIT_LONG_LINE] = try_resume_line,
+    [WAIT_DISK] = try_resume_disk,
 };
 
 void waiting_review(struct worker *worker)

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
+#include "observe/disk_stats.h"
 #include "observe/stats_settings.h"
 #include "protocol/request.h"
 
@@ -128,6 +129,8 @@ static void collect(const struct stats_registry *stats, struct sample *sample)
     collect_identity(stats, sample);
     collect_cache(stats, sample);
     sample_set(sample, STAT_DETAIL_DROPPED, prefixes_dropped(stats->prefixes));
+    if (stats->options->settings.cache.disk.path_count)
+        disk_stats_collect(stats->cache, sample);
     for (size_t at = 0; at < stats->source_count; at++)
         stats->sources[at].collect(stats->sources[at].context, sample);
     sample_set(sample, STAT_MALLOC_FAILS,
@@ -189,6 +192,12 @@ void stats_settings(struct stats_registry *stats, struct report *report)
     collect(stats, &sample);
     stats_settings_report(stats->options, &sample, report);
     report_text(report, "detail_enabled", prefixes_enabled(stats->prefixes) ? "yes" : "no");
+}
+
+void stats_segments(struct stats_registry *stats, struct report *report)
+{
+    if (stats->options->settings.cache.disk.path_count)
+        disk_stats_report_segments(stats->cache, report);
 }
 
 void stats_conns(struct stats_registry *stats, struct report *report)

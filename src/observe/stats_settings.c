@@ -9,6 +9,12 @@ static const struct {
     const char *name, *value;
 } fixed_settings[] = {
     {"client_flags_size", "4"},
+    {"ext_compact_under", "0"},
+    {"ext_drop_under", "0"},
+    {"ext_drop_unread", "no"},
+    {"ext_max_frag", "0.00"},
+    {"ext_max_sleep", "0"},
+    {"ext_wbuf_size", "0"},
     {"hash_algorithm", "xxh3"},
     {"hot_lru_pct", "0"},
     {"hot_max_factor", "0.00"},
@@ -44,6 +50,10 @@ void stats_settings_report(const struct options *options, const struct sample *s
     current.verbosity = load_relaxed(&log_verbosity);
     if (sample->chosen_port)
         current.port = sample->chosen_port;
+    if (sample->disk_io) {
+        memcpy(current.settings.cache.disk.knobs, sample->disk_knobs, sizeof sample->disk_knobs);
+        report_text(report, "ext_io", sample->disk_io);
+    }
     describe_settings(&current, report->emit, report->context);
 
     const char *authenticates = current.settings.auth_file ? "yes" : "no";

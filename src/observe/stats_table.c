@@ -6,6 +6,7 @@
 #define ZEROED .reset = STAT_ZEROED
 #define ZEROED_BY_CACHE .reset = STAT_ZEROED_BY_CACHE
 #define ONLY_WITH(id) .only_with = STAT_##id
+#define WITH_DISK ONLY_WITH(EXTSTORE_LIMIT_MAXBYTES)
 
 #define FIELD_OF(type, member) .field = {offsetof(type, member), sizeof(((type *)0)->member)}
 #define CACHE_FIELD(member) FIELD_OF(struct cache_stats, member)

@@ -117,13 +117,15 @@ def test_every_flag_of_memcached_is_accepted_or_refused_by_name():
     values = {"-U": "0", "-B": "auto", "-I": "2m", "-R": "2", "-N": "2", "-o": "modern",
               "idle_timeout": "2", "hashpower": "16", "ssl_chain_cert": "file", "ssl_key": "file",
               "ssl_keyformat": "PEM", "ssl_verify_mode": "2", "ssl_ciphers": "HIGH",
-              "ssl_ca_cert": "file", "ssl_min_version": "2", "sock_cookie_id": "2"}
+              "ssl_ca_cert": "file", "ssl_min_version": "2",
+              "ext_path": "file:8m", "ext_item_size": "1", "ext_item_age": "1", "ext_low_ttl": "1",
+              "ext_threads": "1", "ext_recache_rate": "1", "sock_cookie_id": "2"}
     words = []
     for letter, name, has_value in flags:
         value = [values.get(letter, "2")] if has_value or letter in values else []
         words += [letter, *value, name, *value] if name else [letter, *value]
     for name in options:
-        if name.startswith(("ext_", "proxy_")):
+        if name.startswith(("proxy_")):
             assert_one_line(check("-o", name + "=1"), f"-o {name}=1: not supported", BAD_FLAG)
         else:
             words += ["-o", f"{name}={values[name]}" if name in values else name]

@@ -44,12 +44,15 @@ struct slab_class {
 struct slabs {
     struct pool *pool;
     struct slab_class *classes; /* by id, from 1 */
+    unsigned first_stub; /* the small classes from here on hold only stubs; there may be none */
     unsigned last_small;
     unsigned last_large; /* and so the last that has items */
     unsigned last_piece;
     unsigned threads;
 
     uint8_t class_by_size[CHUNK_SIZE_MAX / CHUNK_ALIGNMENT + 1];
+
+    _Atomic bool spares_stubs; /* no stub is to be evicted for now; the disk tier sets this */
 
     _Alignas(CACHE_LINE) _Atomic unsigned surplus_classes; /* how many have has_surplus set */
 };
@@ -65,6 +68,24 @@ struct page_snapshot {
 static inline bool slabs_is_large(const struct slabs *slabs, const struct slab_class *class)
 {
     return class->id > slabs->last_small && class->id <= slabs->last_large;
+}
+
+static inline bool slabs_is_for_stubs(const struct slabs *slabs, const struct slab_class *class)
+{
+    return class->id >= slabs->first_stub && class->id <= slabs->last_small;
+}
+
+static inline bool slabs_spares(const struct slabs *slabs, const struct slab_class *class)
+{
+    return unlikely(load_relaxed(&slabs->spares_stubs)) && slabs_is_for_stubs(slabs, class);
+}
+
+static inline struct slab_class *slabs_stub_class(const struct slabs *slabs, uint32_t stub_size)
+{
+    struct slab_class *class = &slabs->classes[slabs->first_stub];
+    while (class->chunk_size < stub_size)
+        class ++;
+    return class;
 }
 
 /* For an item of up to CHUNK_SIZE_MAX bytes. */

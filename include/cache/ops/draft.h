@@ -71,8 +71,8 @@ static inline void draft_write_key(const struct cache_key *key, struct item *ite
     memcpy(item + 1, key->bytes, key->length);
 }
 
-/* Writes the header and the fields, but for ITEM_BODY. The key must be in the chunk. Returns where
- * the value goes. */
+/* Writes the header and the fields, but for ITEM_BODY. The item has no copy on disk. The key must
+ * be in the chunk. Returns where the value goes. */
 static ALWAYS_INLINE char *draft_write_header(const struct draft *draft, struct item *item,
                                               uint8_t fields, uint64_t sequence,
                                               uint32_t short_length)
@@ -84,7 +84,10 @@ static ALWAYS_INLINE char *draft_write_header(const struct draft *draft, struct 
     if (fields) {
         item_set(item, ITEM_EXPIRES, &draft->expires, sizeof draft->expires);
         item_set(item, ITEM_FLAGS, &draft->flags, sizeof draft->flags);
-        item_set(item, ITEM_CAS, &cas, sizeof cas);
+        if (unlikely(fields & (ITEM_CAS | ITEM_DISK))) {
+            item_set(item, ITEM_CAS, &cas, sizeof cas);
+            item_set(item, ITEM_DISK, &(uint64_t){0}, sizeof(uint64_t));
+        }
     }
     race_point();
     return (char *)item + item_field_offset(item, ITEM_VALUE);

@@ -11,6 +11,8 @@ struct cache_session {
     struct crawler *crawler;
     struct ghosts *ghosts;
     struct wakeup *upkeep;
+    struct tier *tier;         /* NULL without a disk tier */
+    struct cache_loads *loads; /* where its operations look for values from the disk, or NULL */
     uint32_t max_value;
     uint8_t fields; /* enum item_field: those that every item gets, needed or not */
     /* For cache_take_miss(): the latest key whose read found a dead item. */

@@ -29,6 +29,10 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft);
  * put_draft(). */
 enum put_result put_add_fields(struct writer *writer, uint8_t fields);
 
+/* Stores the key's item anew, with more fields, and changes nothing that a client can see. `value`
+ * is the item's own value, from its chunk or from the disk. */
+enum put_result put_again(struct writer *writer, struct part value, uint8_t fields);
+
 /* The class in which an item would be. */
 struct slab_class *put_class_for(const struct slabs *slabs, uint32_t key_length, uint8_t fields,
                                  uint32_t value_length);

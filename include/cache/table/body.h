@@ -3,7 +3,7 @@
  * whole pages as it needs. So little is wasted, most bytes are in long runs, and free memory cannot
  * crumble into ever smaller holes.
  *
- *     item | ... first | 456 bytes |      11,000 bytes in all
+ *     item | ... first | 448 bytes |      11,000 bytes in all
  *                  |
  *                  v   next        next          next
  *                [128] --> [256] --> [ 2,048 ] --> [      8,192      ]

@@ -79,6 +79,7 @@ static ALWAYS_INLINE void entry_set_node(const struct table *table, struct entry
     entry->class = &table->slabs.classes[location.class_id];
 }
 
+/* Of the value in memory, so 0 for a stub. */
 static inline uint32_t entry_length(const struct entry *entry)
 {
     return entry_body(entry).value_length;
@@ -137,6 +138,8 @@ void entry_add_with_heat(struct session *session, const struct entry *entry, uin
 /* Takes the item out of the accounts, but not out of the index. */
 void entry_uncount(struct session *session, const struct entry *entry);
 void entry_unlink(struct session *session, const struct entry *entry);
+/* Lets go of the body and of the record on disk, once readers can no longer find the item. */
+void entry_release_value(struct session *session, const struct entry *entry);
 /* Unlinks an expired or flushed item, and counts it as reclaimed, and once in `counter`. */
 void entry_reclaim(struct session *session, const struct entry *entry, enum cache_counter counter);
 

@@ -2,13 +2,15 @@
  *
  *     | sequence 8 | length 2 | key length 1 | bits 1 | key | fields | value |
  *
- *     fields:   | expires 4 | flags 4 | cas 8 | body 8 |
+ *     fields:   | disk 8 | expires 4 | flags 4 | cas 8 | body 8 |
  *
  * The *sequence number* rises with each change of a key. It decides whether a flush has dropped the
  * item, and it is also the CAS number, unless a client has chosen one with the meta flag E.
  *
  * `length` is that of the value in this chunk. A large item has only the value's first bytes here,
  * and `body` leads to the rest (body.h). It has all the fields, so that none ever has to be added.
+ *
+ * `disk` says where the disk tier has the value, if it has (stub.h).
  *
  * While an item is in the index its key never changes, and the rest changes only under its shard's
  * lock, with the version odd. The functions here take the header apart from the chunk, so that a
@@ -27,11 +29,12 @@ struct item {
 } __attribute__((packed, aligned(4)));
 
 enum item_field {
+    ITEM_DISK = 0x08,
     ITEM_EXPIRES = 0x10,
     ITEM_FLAGS = 0x20,
     ITEM_CAS = 0x40,
     ITEM_BODY = 0x80,
-    ITEM_FIELDS = 0xf0,
+    ITEM_FIELDS = 0xf8,
     ITEM_VALUE = 0x100, /* for item_offset(): what lies behind them all */
 };
 
@@ -57,8 +60,9 @@ static inline const char *item_key(const char *chunk)
 static ALWAYS_INLINE uint32_t item_offset(uint32_t key_length, unsigned fields,
                                           enum item_field field)
 {
-    static const uint8_t sizes[] = {0, 4, 4, 8, 8, 12, 12, 16, 8, 12, 12, 16, 16, 20, 20, 24};
-    return sizeof(struct item) + key_length + sizes[(fields & (field - 1)) / ITEM_EXPIRES];
+    static const uint8_t sizes[] = {0, 8,  4,  12, 4,  12, 8,  16, 8,  16, 12, 20, 12, 20, 16, 24,
+                                    8, 16, 12, 20, 12, 20, 16, 24, 16, 24, 20, 28, 20, 28, 24, 32};
+    return sizeof(struct item) + key_length + sizes[(fields & (field - 1)) / ITEM_DISK];
 }
 
 static ALWAYS_INLINE uint32_t item_field_offset(const struct item *item, enum item_field field)
@@ -97,6 +101,12 @@ static ALWAYS_INLINE struct item_body item_body(const struct item *item, const c
         return (struct item_body){NODE_NONE, item->short_length};
     const char *field = chunk + item_field_offset(item, ITEM_BODY);
     return (struct item_body){racy_load32(field), racy_load32(field + sizeof(piece_id))};
+}
+
+/* Whether its value is on disk alone. */
+static ALWAYS_INLINE bool item_is_stub(const struct item *item)
+{
+    return item->bits & ITEM_DISK && !item->short_length;
 }
 
 /* Writes a field, if the item has it. */

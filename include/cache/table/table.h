@@ -8,6 +8,7 @@
 #include "cache/table/stamps.h"
 #include "cache/table/timeline.h"
 
+struct disk_log;
 struct session;
 
 /* The parts are embedded, so that an operation reaches each without a further pointer. */
@@ -18,8 +19,9 @@ struct table {
     struct slabs slabs;
 
     _Alignas(CACHE_LINE) struct budget budget;
-    uint64_t overhead;    /* as in cache_config */
-    uint64_t least_limit; /* under a lower one, few items or none would fit */
+    uint64_t overhead;     /* as in cache_config */
+    uint64_t least_limit;  /* under a lower one, few items or none would fit */
+    struct disk_log *disk; /* NULL without a disk tier */
     struct stamps stamps;
 
     _Alignas(CACHE_LINE) pthread_mutex_t sessions_lock; /* for adding one; none is ever removed */

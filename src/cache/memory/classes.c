@@ -5,6 +5,10 @@
 
 #include "cache/memory/poison.h"
 
+/* Stubs have classes of their own, so that eviction can pass over them. The last size holds the
+ * longest key with all fields. */
+static const uint32_t STUB_SIZES[] = {32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 160, 192, 240, 288};
+
 static uint32_t align_down(uint64_t size)
 {
     return size / CHUNK_ALIGNMENT * CHUNK_ALIGNMENT;
@@ -41,11 +45,15 @@ static void plan_classes(struct slabs *slabs, const struct cache_config *config,
     uint32_t page_size = pool_page_size(slabs->pool);
     unsigned large = slabs_doublings(config->max_value) + 1;
     unsigned pieces = __builtin_ctz(page_size / PIECE_SIZE_MIN) + 1;
-    unsigned most = CACHE_CLASSES_MAX - 1 - large - pieces;
+    unsigned stubs = config->disk.path_count ? COUNT_OF(STUB_SIZES) : 0;
+    unsigned most = CACHE_CLASSES_MAX - 1 - large - pieces - stubs;
     uint32_t smallest = smallest_chunk(config, header_size);
     double factor = config->growth_factor;
     while (!(slabs->last_small = plan_small_sizes(smallest, factor, page_size, most, sizes)))
         factor += 0.001;
+    slabs->first_stub = slabs->last_small + 1;
+    for (unsigned at = 0; at < stubs; at++)
+        sizes[++slabs->last_small] = STUB_SIZES[at];
     slabs->last_large = slabs->last_small + large;
     slabs->last_piece = slabs->last_large + pieces;
     for (unsigned at = 0; at < large; at++)
@@ -70,7 +78,8 @@ static bool create_policy(struct slabs *slabs, struct slab_class *class,
         .instance = class->id,
         .sibling = class->id > 1 ? slabs->classes[1].policy : NULL,
         .max_items = config->limit / least_item_size(slabs, class),
-        .max_items_total = config->limit / slabs->classes[1].chunk_size,
+        .max_items_total = config->limit /
+                           (config->disk.path_count ? STUB_SIZES[0] : slabs->classes[1].chunk_size),
         .threads = slabs->threads,
         .clock_max = config->clock_max,
         .budget = slabs->pool->budget,

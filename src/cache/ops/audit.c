@@ -4,7 +4,7 @@
 
 #include "base/hash.h"
 #include "cache/table/body.h"
-#include "cache/table/entry.h"
+#include "cache/table/stub.h"
 
 /* What is known of one array of nodes. */
 struct tally {
@@ -17,6 +17,7 @@ struct audit {
     struct stats *stats;
     struct tally item_chunks, pieces;
     const char *fault;
+    int64_t disk_records;
     uint64_t body_bytes[CACHE_CLASSES_MAX];
     uint64_t items[CACHE_CLASSES_MAX];
     uint64_t bytes[CACHE_CLASSES_MAX];
@@ -136,14 +137,16 @@ static void audit_item(struct audit *audit, node_id node)
     if (!require(audit, in_chunk <= entry.class->chunk_size, "an item overruns its chunk"))
         return;
     require(audit,
-            entry.class == (large ? slabs_large_class(&table->slabs, entry_length(&entry))
-                                  : slabs_small_class(&table->slabs, in_chunk)),
+            entry.class == (item_is_stub(entry.item) ? slabs_stub_class(&table->slabs, in_chunk)
+                            : large ? slabs_large_class(&table->slabs, entry_length(&entry))
+                                    : slabs_small_class(&table->slabs, in_chunk)),
             "an item's size does not suit its class");
     const struct policy *policy = entry.class->policy;
     require(audit, !policy->type->is_idle || !policy->type->is_idle(policy, node),
             "the policy has lost an item");
     if (large)
         audit_body(audit, &entry);
+    audit->disk_records += stub_location(&entry) != 0;
     if (entry.item->sequence >= load_relaxed(&table->time.flush_sequence)) {
         audit->items[entry.class->id]++;
         audit->bytes[entry.class->id] += entry_size(&entry);
@@ -212,10 +215,14 @@ static void audit_totals(struct audit *audit)
     struct cache_stats stats;
     stats_read_total(audit->stats, &stats);
     require(audit, pages == stats.total.pages, "the classes' pages do not add up");
+    for (uint32_t id = 0; table->disk && id < table->disk->volume.segment_count; id++)
+        audit->disk_records -= load_relaxed(&table->disk->segments.each[id].live_records);
+    require(audit, !audit->disk_records, "the disk log miscounts its records");
     require(audit,
             stats.used_bytes == stats.total.pages * stats.page_size + stats.node_bytes +
                                     stats.withheld_bytes + stats.ghost_bytes + stats.index_bytes +
-                                    stats.total.policy.bytes + table_overhead(table, stats.limit),
+                                    stats.total.policy.bytes + table_overhead(table, stats.limit) +
+                                    (table->disk ? disk_log_charge(table->disk) : 0),
             "the budget does not add up");
 }
 

@@ -7,7 +7,7 @@
 
 #include "base/parallel.h"
 #include "cache/table/body.h"
-#include "cache/table/entry.h"
+#include "cache/table/stub.h"
 
 enum {
     HEAT_LEVELS = 9,    /* 0, and each doubling up to 255 */
@@ -141,6 +141,13 @@ static void visit_entry(const struct table *table, const struct entry *entry,
         .heat = policy_heat(entry->class->policy, entry->node),
         .fetched = last_use & USE_FETCHED,
     };
+    char location[sizeof(uint64_t)];
+    if (item_is_stub(entry->item)) {
+        store_put(&(char *){location}, stub_location(entry), sizeof location);
+        record.value = location;
+        record.direct = record.length = sizeof location;
+        record.elsewhere = true;
+    }
     struct cache_pin rest = body_cursor(body.first, record.length - record.direct);
     visit(context, &record, &rest);
 }

@@ -1,5 +1,6 @@
 /* Reads under the shard's lock: those that change the item or report its use, and gets that could
  * not do without the lock. */
+#include "cache/ops/loads.h"
 #include "cache/ops/put.h"
 #include "cache/table/body.h"
 
@@ -36,15 +37,23 @@ static bool wins(const struct cache_fetch *fetch, uint8_t marks, cache_time befo
            (marks & CACHE_MARK_STALE || (expires != CACHE_NEVER && expires < fetch->win_before));
 }
 
-static void take_value(struct cache_session *handle, const struct entry *entry,
-                       struct cache_read *read)
+static void take_value(struct writer *writer, struct cache_read *read)
 {
+    struct cache_session *handle = writer->handle;
+    const struct entry *entry = &writer->entry;
+    if (unlikely(item_is_stub(entry->item))) {
+        struct part value = loads_take_value(writer);
+        read->value = value.bytes;
+        read->copied = value.length;
+        return;
+    }
     struct part parts[2] = {part_of_entry(entry)};
     if (parts[0].length > CACHE_COPY_MAX) {
         body_pin(&handle->session, parts[0].body);
         read->pin = body_cursor(parts[0].body, parts[0].length - parts[0].direct);
         parts[0] = part_of_bytes(parts[0].bytes, parts[0].direct);
     }
+    read->value = handle->scratch;
     read->copied = parts[0].length;
     draft_copy_value(&handle->session.table->pool, parts, handle->scratch);
 }
@@ -74,7 +83,7 @@ static void fetch_entry(struct writer *writer, const struct cache_fetch *fetch, 
     if (!fetch->no_bump)
         entry_record_use(table, entry->node, USE_FETCHED);
     if (!fetch->no_value)
-        take_value(writer->handle, entry, read);
+        take_value(writer, read);
 }
 
 /* The item is stored as the fetch will leave it, or a lock-free reader could see it half made, and
@@ -98,6 +107,10 @@ enum cache_result cache_fetch(struct cache_session *handle, const struct cache_k
     enum put_result put = PUT_AGAIN;
     bool missing = false;
     while (put == PUT_AGAIN) {
+        if (!fetch->no_value && !loads_have_value(&writer)) {
+            writer_end(&writer);
+            return CACHE_PENDING;
+        }
         missing = !writer.entry.node;
         put = !missing        ? put_add_fields(&writer, fields)
               : fetch->vivify ? vivify(&writer, fetch)

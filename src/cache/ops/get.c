@@ -12,7 +12,9 @@ enum {
 static __attribute__((noinline)) bool
 get_locked(struct cache_session *handle, const struct cache_key *key, struct cache_read *read)
 {
-    return cache_fetch(handle, key, &(struct cache_fetch){0}, read) == CACHE_OK;
+    enum cache_result result = cache_fetch(handle, key, &(struct cache_fetch){0}, read);
+    read->pending = result == CACHE_PENDING;
+    return result == CACHE_OK;
 }
 
 static ALWAYS_INLINE bool has_key(const struct item *item, const char *chunk,
@@ -29,7 +31,12 @@ static ALWAYS_INLINE bool take_item(struct cache_session *handle, const struct c
 {
     const struct timeline *time = &handle->session.table->time;
     cache_time expires = item_expires(item, chunk);
-    struct item_body body = item_body(item, chunk);
+    struct item_body body = {NODE_NONE, item->short_length};
+    if (unlikely(item->bits & (ITEM_BODY | ITEM_DISK))) {
+        if (item_is_stub(item))
+            return get_locked(handle, key, read);
+        body = item_body(item, chunk);
+    }
     bool torn = item->short_length > MIN_OF(body.value_length, CHUNK_SIZE_MAX);
     if (unlikely(torn || item_state(item->sequence, expires, load_relaxed(&time->flush_sequence),
                                     timeline_now(time))))
@@ -67,6 +74,7 @@ get_probing(struct cache_session *handle, const struct cache_key *key, struct ca
         return get_locked(handle, key, read);
     session_count(&handle->session, 0, CACHE_GET_MISSES);
     ghosts_note_miss(handle->ghosts, key->hash);
+    read->pending = false;
     return false;
 }
 
@@ -118,7 +126,7 @@ static __attribute__((noinline)) void read_fetched(struct cache_session *handle,
                                                    struct cache_read *read, char *out)
 {
     if (out && read->copied)
-        memcpy(out, handle->scratch, read->copied);
+        memcpy(out, read->value, read->copied);
     if (!out && read->pin.body)
         cache_unpin(handle, &read->pin);
 }

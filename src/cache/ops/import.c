@@ -8,6 +8,7 @@
 #include "cache/ops/import.h"
 
 #include "base/parallel.h"
+#include "cache/ops/import_disk.h"
 #include "cache/ops/put.h"
 #include "cache/ops/upload.h"
 #include "cache/table/body.h"
@@ -86,11 +87,12 @@ static void count_item(struct cache_session *handle, const struct entry *entry,
 
 static enum cache_result add_item(struct cache_session *handle, const struct cache_key *key,
                                   const struct cache_record *record, const struct draft *draft,
-                                  struct slab_class *class, uint8_t fields)
+                                  struct slab_class *class, uint8_t fields, uint64_t location)
 {
     struct session *session = &handle->session;
     struct table *table = session->table;
-    node_id node = allocator_take_chunk(handle->allocator, session, class, 0);
+    node_id node = location ? import_disk_take_chunk(session, class)
+                            : allocator_take_chunk(handle->allocator, session, class, 0);
     if (!node)
         return CACHE_NO_MEMORY;
     pool_populate_ahead(&table->pool, pool_chunk(&table->pool, node));
@@ -103,12 +105,28 @@ static enum cache_result add_item(struct cache_session *handle, const struct cac
         entry_set_node(table, &writer.entry, node);
         draft_write_key(key, writer.entry.item);
         write_value(session, &writer.entry, draft, fields);
+        stub_set_location(&writer.entry, location);
         index_insert(&table->index, key->hash, node);
         count_item(handle, &writer.entry, record);
     }
     writer_end(&writer);
     if (result != CACHE_OK)
         entry_free(session, class, node);
+    return result;
+}
+
+static enum cache_result add_stub(struct cache_session *handle, const struct cache_key *key,
+                                  const struct cache_record *record, struct draft *draft,
+                                  uint64_t location)
+{
+    const struct table *table = handle->session.table;
+    uint8_t fields = draft_fields(draft) | ITEM_DISK;
+    struct slab_class *class =
+        slabs_stub_class(&table->slabs, item_offset(key->length, fields, ITEM_VALUE));
+    draft->parts[0] = part_of_bytes("", 0);
+    enum cache_result result = add_item(handle, key, record, draft, class, fields, location);
+    if (result != CACHE_OK)
+        stub_release(table, key->length, location);
     return result;
 }
 
@@ -121,7 +139,7 @@ enum cache_result cache_import(struct cache_session *handle, const struct cache_
     assert(record->direct == record->length || record->length >= CACHE_UPLOAD_MIN);
     assert(item_state(record->sequence, record->expires, 0, timeline_now(&table->time)) ==
            ENTRY_LIVE);
-    if (record->elsewhere)
+    if (record->elsewhere && !handle->tier)
         return CACHE_NOT_STORED;
     if (record->length > handle->max_value)
         return CACHE_TOO_LARGE;
@@ -131,17 +149,29 @@ enum cache_result cache_import(struct cache_session *handle, const struct cache_
                           .new_cas = {record->cas != record->sequence, record->cas},
                           .sequence = record->sequence,
                           .marks = record->marks};
+    if (handle->tier) {
+        uint64_t location;
+        atomic_fetch_sub_explicit(&handle->tier->items_to_import, 1, memory_order_relaxed);
+        enum cache_result result =
+            record->elsewhere
+                ? import_disk_adopt(handle->tier, record, handle->max_value, &location)
+                : import_disk_divert(handle->tier, record, source, context, &location);
+        if (result == CACHE_OK)
+            return add_stub(handle, key, record, &draft, location);
+        if (result != CACHE_NOT_STORED || record->elsewhere)
+            return result;
+    }
     uint8_t fields = draft_fields(&draft) | handle->fields;
     struct slab_class *class = put_class_for(&table->slabs, key->length, fields, record->length);
     if (likely(!slabs_is_large(&table->slabs, class)))
-        return add_item(handle, key, record, &draft, class, fields);
+        return add_item(handle, key, record, &draft, class, fields, 0);
 
     struct cache_upload upload;
     cache_upload_begin(&upload, key->length, record->length);
     draft.upload = &upload;
     enum cache_result result = receive_value(handle, &upload, record, source, context);
     if (result == CACHE_OK)
-        result = add_item(handle, key, record, &draft, class, ITEM_FIELDS);
+        result = add_item(handle, key, record, &draft, class, ITEM_FIELDS, 0);
     cache_upload_end(handle, &upload);
     return result;
 }

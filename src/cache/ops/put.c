@@ -2,6 +2,7 @@
 
 #include "cache/ops/upload.h"
 #include "cache/table/body.h"
+#include "cache/table/stub.h"
 
 /* What has been settled about the new item. */
 struct layout {
@@ -165,7 +166,11 @@ static ALWAYS_INLINE void overwrite(struct writer *writer, const struct draft *d
 {
     const struct entry *entry = &writer->entry;
     struct shard *shard = index_shard(&writer->session->table->index, entry->hash);
-    piece_id old_body = entry_body(entry).first;
+    piece_id old_body = NODE_NONE;
+    if (unlikely(entry->item->bits & (ITEM_BODY | ITEM_DISK))) {
+        old_body = entry_body(entry).first;
+        stub_release(writer->session->table, entry->item->key_length, stub_location(entry));
+    }
     entry_uncount(writer->session, entry);
     shard_write_begin(shard);
     write_item(writer, draft, layout, entry->node, entry->item);
@@ -184,8 +189,8 @@ static void replace_entry(struct writer *writer, const struct draft *draft, node
     index_replace(&old.probe, node);
     shard_write_end(shard);
     store_relaxed(table_last_use(table, old.node), 0);
-    if (old.item->bits & ITEM_BODY)
-        body_detach(writer->session, entry_body(&old).first, old.class->id);
+    if (old.item->bits & (ITEM_BODY | ITEM_DISK))
+        entry_release_value(writer->session, &old);
 
     entry_set_node(table, &writer->entry, node);
     uint8_t heat = draft_keeps_item(draft) ? policy_heat(old.class->policy, old.node) : 0;
@@ -266,13 +271,14 @@ enum put_result put_draft(struct writer *writer, const struct draft *draft)
     return PUT_DONE;
 }
 
-enum put_result put_add_fields(struct writer *writer, uint8_t fields)
+enum put_result put_again(struct writer *writer, struct part value, uint8_t fields)
 {
     const struct table *table = writer->session->table;
     const struct entry *entry = &writer->entry;
-    if (likely(!(fields & ~entry->item->bits)))
-        return PUT_DONE;
-    struct draft draft = {.parts = {part_of_entry(entry)},
+    /* The record on disk gets a second hold, which passes to the new item. */
+    uint64_t location = stub_location(entry);
+    stub_hold(table, writer->key->length, location);
+    struct draft draft = {.parts = {value},
                           .flags = entry_flags(entry),
                           .expires = entry_expires(entry),
                           .new_cas = {entry->item->bits & ITEM_CAS, entry_cas(entry)},
@@ -283,7 +289,32 @@ enum put_result put_add_fields(struct writer *writer, uint8_t fields)
                           .from_old = true};
     uint32_t last_use = load_relaxed(table_last_use(table, entry->node));
     enum put_result result = put_draft(writer, &draft);
-    if (result == PUT_DONE)
+    if (result == PUT_DONE) {
         store_relaxed(table_last_use(table, entry->node), last_use);
+        stub_set_location(entry, location);
+    } else {
+        stub_release(table, writer->key->length, location);
+    }
     return result;
+}
+
+static enum put_result widen_stub(struct writer *writer, uint8_t fields)
+{
+    struct entry old = writer->entry;
+    if (!stub_replace(writer->session, &writer->entry, stub_location(&old), fields))
+        return PUT_NO_MEMORY;
+    crawler_note_item(writer->handle->crawler, &writer->session->table->pool, writer->entry.item,
+                      entry_expires(&writer->entry));
+    if (entry_claim(&old))
+        entry_free(writer->session, old.class, old.node);
+    return PUT_DONE;
+}
+
+enum put_result put_add_fields(struct writer *writer, uint8_t fields)
+{
+    const struct entry *entry = &writer->entry;
+    if (likely(!(fields & ~entry->item->bits)))
+        return PUT_DONE;
+    return item_is_stub(entry->item) ? widen_stub(writer, fields)
+                                     : put_again(writer, part_of_entry(entry), fields);
 }

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/number.h"
+#include "cache/ops/loads.h"
 #include "cache/ops/put.h"
 
 static struct draft draft_like(const struct entry *old)
@@ -25,32 +26,42 @@ static ALWAYS_INLINE void set_new_part(struct part *part, const struct cache_sto
         *part = part_of_upload(store->upload);
 }
 
-static enum cache_result draft_joined(const struct cache_session *handle, const struct entry *old,
-                                      const struct cache_store *store, struct draft *draft)
+static struct part old_value(struct writer *writer)
 {
+    return unlikely(item_is_stub(writer->entry.item)) ? loads_take_value(writer)
+                                                      : part_of_entry(&writer->entry);
+}
+
+static enum cache_result draft_joined(struct writer *writer, const struct cache_store *store,
+                                      struct draft *draft)
+{
+    const struct entry *old = &writer->entry;
     if (!old->node)
         return CACHE_NOT_STORED;
     if (store->compare && store->cas != entry_cas(old))
         return CACHE_EXISTS;
-    uint32_t old_length = entry_length(old);
-    if ((uint64_t)old_length + store->length > handle->max_value)
+    struct part value = old_value(writer);
+    if ((uint64_t)value.length + store->length > writer->handle->max_value)
         return CACHE_TOO_LARGE;
     *draft = draft_like(old);
     bool old_first = store->mode == CACHE_APPEND;
     set_new_part(&draft->parts[old_first], store);
-    draft->parts[!old_first] = part_of_entry(old);
+    draft->parts[!old_first] = value;
     draft->new_cas = store->new_cas;
     return CACHE_OK;
 }
 
-static ALWAYS_INLINE enum cache_result draft_store(const struct cache_session *handle,
-                                                   const struct entry *old,
-                                                   const struct cache_store *store,
-                                                   struct draft *draft)
+static ALWAYS_INLINE enum cache_result
+draft_store(struct writer *writer, const struct cache_store *store, struct draft *draft)
 {
     bool joins = store->mode == CACHE_APPEND || store->mode == CACHE_PREPEND;
-    if (unlikely(joins) && (old->node || !store->vivify))
-        return draft_joined(handle, old, store, draft);
+    const struct entry *old = &writer->entry;
+    if (unlikely(joins)) {
+        if (!loads_have_value(writer))
+            return CACHE_PENDING;
+        if (old->node || !store->vivify)
+            return draft_joined(writer, store, draft);
+    }
     memset(draft, 0, sizeof *draft);
     set_new_part(&draft->parts[0], store);
     draft->upload = store->upload;
@@ -109,7 +120,7 @@ enum cache_result cache_store(struct cache_session *handle, const struct cache_k
     enum cache_result result = store->length > handle->max_value ? CACHE_TOO_LARGE : CACHE_OK;
     for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         struct draft draft;
-        result = draft_store(handle, &writer.entry, store, &draft);
+        result = draft_store(&writer, store, &draft);
         if (result == CACHE_OK && (put = put_draft(&writer, &draft)) == PUT_NO_MEMORY)
             result = CACHE_NO_MEMORY;
     }
@@ -121,7 +132,7 @@ enum cache_result cache_store(struct cache_session *handle, const struct cache_k
         session_count(session, writer.entry.class->id, CACHE_TOTAL_ITEMS);
         if (store->compare && (store->mode == CACHE_SET || store->mode == CACHE_REPLACE))
             session_count(session, writer.entry.class->id, CACHE_CAS_HITS);
-    } else {
+    } else if (result != CACHE_PENDING) {
         *stored = (struct cache_stored){.class_id = intended_class(&writer, store)};
         count_failed_store(&writer, stored->class_id, result);
         if (writer.entry.node && store->mode == CACHE_SET && !store->compare)
@@ -195,15 +206,15 @@ enum cache_result cache_delete(struct cache_session *handle, const struct cache_
 
 /* Only the start of a large value is searched. A number beyond it would stand behind kilobytes of
  * white space. */
-static bool read_number(const struct table *table, const struct entry *entry, uint64_t *number)
+static bool read_number(const struct table *table, struct part value, uint64_t *number)
 {
-    if (likely(!(entry->item->bits & ITEM_BODY)))
-        return number_parse_lenient(entry_value(entry), entry->item->short_length, number);
+    if (likely(!value.body && value.length <= CHUNK_SIZE_MAX))
+        return number_parse_lenient(value.bytes, value.length, number);
     char start[CHUNK_SIZE_MAX];
-    struct part parts[2] = {part_of_entry(entry)};
+    struct part parts[2] = {value};
     uint32_t length = parts[0].length = MIN_OF(parts[0].length, sizeof start);
     draft_copy_value(&table->pool, parts, start);
-    if (length < entry_length(entry))
+    if (length < value.length)
         while (length && isdigit((uint8_t)start[length - 1]))
             length--; /* these digits may go on */
     return number_parse_lenient(start, length, number);
@@ -213,13 +224,13 @@ static bool read_number(const struct table *table, const struct entry *entry, ui
  * and stays fetched, and here it does too. */
 static bool fits_in_place(const struct entry *old, const struct draft *draft)
 {
-    return old->node && draft->parts[0].length <= entry_length(old);
+    return old->node && (item_is_stub(old->item) || draft->parts[0].length <= entry_length(old));
 }
 
-static enum cache_result draft_number(const struct table *table, const struct entry *old,
-                                      const struct cache_arithmetic *how, uint64_t *number,
-                                      char *digits, struct draft *draft)
+static enum cache_result draft_number(struct writer *writer, const struct cache_arithmetic *how,
+                                      uint64_t *number, char *digits, struct draft *draft)
 {
+    const struct entry *old = &writer->entry;
     uint32_t old_length = 0;
     if (!old->node) {
         if (!how->vivify)
@@ -227,10 +238,11 @@ static enum cache_result draft_number(const struct table *table, const struct en
         *number = how->initial;
         *draft = (struct draft){.expires = how->vivify_expires, .marks = how->marks};
     } else {
-        old_length = entry_length(old);
+        struct part value = old_value(writer);
+        old_length = value.length;
         if (old_length && how->compare && how->cas != entry_cas(old))
             return CACHE_EXISTS;
-        if (!read_number(table, old, number))
+        if (!read_number(writer->session->table, value, number))
             return CACHE_NOT_NUMBER;
         *number = how->decrement ? *number - MIN_OF(*number, how->delta) : *number + how->delta;
         *draft = draft_like(old);
@@ -259,9 +271,13 @@ enum cache_result cache_arithmetic(struct cache_session *handle, const struct ca
     for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         char digits[NUMBER_DIGITS_MAX];
         struct draft draft;
+        if (!loads_have_value(&writer)) {
+            result = CACHE_PENDING;
+            break;
+        }
         found = writer.entry.node;
         old_expires = found ? entry_expires(&writer.entry) : CACHE_NEVER;
-        result = draft_number(session->table, &writer.entry, how, number, digits, &draft);
+        result = draft_number(&writer, how, number, digits, &draft);
         fetched = result == CACHE_OK && fits_in_place(&writer.entry, &draft) &&
                   load_relaxed(table_last_use(session->table, writer.entry.node)) & USE_FETCHED;
         if (result == CACHE_OK && (put = put_draft(&writer, &draft)) == PUT_NO_MEMORY)

@@ -78,7 +78,8 @@ static unsigned find_donor(const struct division *division, const struct table *
     double least = INFINITY;
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         const struct class_earnings *own = &classes[id];
-        if (!load_relaxed(&table->slabs.classes[id].page_count) || (excluded && excluded[id]))
+        if (!load_relaxed(&table->slabs.classes[id].page_count) || (excluded && excluded[id]) ||
+            slabs_spares(&table->slabs, &table->slabs.classes[id]))
             continue;
         uint64_t floor = floor_of(division, table, id);
         if (!any && (ticks < division->skipped_until[id] || (floor && own->bytes < floor + page) ||

@@ -1,5 +1,6 @@
 #include "cache/reclaim/evictor.h"
 
+#include "cache/reclaim/spill.h"
 #include "cache/table/body.h"
 #include "cache/table/entry.h"
 
@@ -7,6 +8,17 @@ enum {
     FRUITLESS_SWEEPS_MAX = 16,
     REUSED_BYTES = 3 * CACHE_LINE,
 };
+
+inline void evictor_report(const struct evictor *evictor, const struct table *table,
+                           const struct entry *entry)
+{
+    if (unlikely(load_relaxed(&evictor->reporting))) {
+        struct cache_item item;
+        entry_describe(table, entry, &item);
+        evictor->on_eviction(evictor->context, item_key((const char *)entry->item),
+                             entry->item->key_length, &item);
+    }
+}
 
 static void count_eviction(const struct evictor *evictor, struct session *session,
                            const struct entry *entry, uint32_t last_use)
@@ -21,17 +33,12 @@ static void count_eviction(const struct evictor *evictor, struct session *sessio
         session_count(session, id, CACHE_EVICTED_UNFETCHED);
     store_relaxed(&session->classes[id].last_eviction, timeline_stamp(&table->time));
     store_relaxed(&session->classes[id].victim_idle, timeline_idle_ticks(&table->time, last_use));
-    if (unlikely(load_relaxed(&evictor->reporting))) {
-        struct cache_item item;
-        entry_describe(table, entry, &item);
-        evictor->on_eviction(evictor->context, item_key((const char *)entry->item),
-                             entry->item->key_length, &item);
-    }
+    evictor_report(evictor, table, entry);
 }
 
 /* Returns false if the victim stays. */
 static bool unlink_victim(const struct evictor *evictor, struct session *session,
-                          const struct entry *entry, uint32_t min_idle)
+                          struct entry *entry, uint32_t min_idle)
 {
     struct table *table = session->table;
     if (entry_state(session, entry) != ENTRY_LIVE) {
@@ -47,8 +54,16 @@ static bool unlink_victim(const struct evictor *evictor, struct session *session
         entry_add_to_policy(session, entry, NODE_NONE);
         return false;
     }
-    count_eviction(evictor, session, entry, last_use);
-    entry_unlink(session, entry);
+    enum spill_result spilled =
+        unlikely(evictor->tier) ? spill_victim(evictor->tier, session, entry) : SPILL_REFUSED;
+    if (spilled == SPILL_LATER) {
+        entry_add_to_policy(session, entry, NODE_NONE);
+        return false;
+    }
+    if (spilled == SPILL_REFUSED) {
+        count_eviction(evictor, session, entry, last_use);
+        entry_unlink(session, entry);
+    }
     struct policy *policy = entry->class->policy;
     if (policy->type->evicted)
         policy->type->evicted(policy, entry->node, entry->hash);
@@ -88,9 +103,16 @@ static size_t free_victims(const struct evictor *evictor, struct session *sessio
     return freed;
 }
 
+bool evictor_is_held_up(const struct evictor *evictor)
+{
+    return evictor->tier && tier_pressure(evictor->tier) >= DISK_PRESSURE_HIGH;
+}
+
 size_t evictor_run(const struct evictor *evictor, struct session *session, struct slab_class *class,
                    size_t wanted, uint32_t min_idle)
 {
+    if (slabs_spares(&session->table->slabs, class))
+        return 0;
     struct policy *policy = class->policy;
     wanted = slabs_is_large(&session->table->slabs, class) ? 1 : MIN_OF(wanted, POLICY_BATCH_MAX);
     for (unsigned fruitless = 0; fruitless < FRUITLESS_SWEEPS_MAX; fruitless++) {

@@ -2,6 +2,7 @@
 
 #include "base/hash.h"
 #include "cache/table/body.h"
+#include "cache/table/stub.h"
 
 void entry_guess_hashes(const struct table *table, const node_id *nodes, size_t count,
                         uint64_t *hashes)
@@ -51,6 +52,10 @@ void entry_describe(const struct table *table, const struct entry *entry, struct
         .idle_seconds = timeline_idle_ticks(&table->time, last_use) >> TICK_SHIFT,
         .size = entry_size(entry),
     };
+    if (unlikely(item_is_stub(entry->item))) {
+        item->length = stub_value_length(stub_location(entry));
+        item->size += item->length;
+    }
 }
 
 /* A node cannot be evicted before its commit, and one batch of large items could be most of the
@@ -93,7 +98,14 @@ void entry_unlink(struct session *session, const struct entry *entry)
     entry_uncount(session, entry);
     index_erase(&session->table->index, entry->hash, &entry->probe);
     store_relaxed(table_last_use(session->table, entry->node), 0);
-    if (unlikely(entry->item->bits & ITEM_BODY))
+    if (unlikely(entry->item->bits & (ITEM_BODY | ITEM_DISK)))
+        entry_release_value(session, entry);
+}
+
+void entry_release_value(struct session *session, const struct entry *entry)
+{
+    stub_release(session->table, entry->item->key_length, stub_location(entry));
+    if (entry->item->bits & ITEM_BODY)
         body_detach(session, entry_body(entry).first, entry->class->id);
 }
 

@@ -164,7 +164,7 @@ static const struct {
     {"-o no_io_uring=0", "takes no value"},
     {"-o ssl_keyformat=ENGINE", "PEM or DER"},
     {"-U 11211", "no UDP"},
-    {"-o ext_path=/a:1G", "no extstore"},
+    {"-o ext_path=/a:1G -M", "remove either -M or ext_path"},
     {"-o proxy_config=a.lua", "no proxy"},
     {"-S", "add -Y"},
     {"-Z", "ssl_chain_cert"},

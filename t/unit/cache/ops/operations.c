@@ -43,7 +43,7 @@ START_TEST(values_of_every_size_come_back_whole)
     ck_assert_int_eq(put(1, MB, CACHE_NEVER), CACHE_OK);
     ck_assert(has(1, MB));
     ck_assert_uint_eq(current_stats().total.items, 1);
-    ck_assert_uint_eq(current_stats().total.requested_bytes, 12 + 2 + 24 + MB);
+    ck_assert_uint_eq(current_stats().total.requested_bytes, 12 + 2 + 32 + MB);
 }
 END_TEST
 
