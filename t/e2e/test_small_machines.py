@@ -65,7 +65,8 @@ def test_it_fills_its_limit_in_a_small_address_space(start, megabytes, policy):
     server = start("-m", 64, "-t", 2, "--policy", policy, **limited(resource.RLIMIT_AS, megabytes))
     with server.connect() as client:
         fill(client, 80, 3900)
-        assert client.stats()["bytes"] > 48 * MB
+        stats = client.stats()
+        assert stats["accounted_bytes"] > 58 * MB and stats["bytes"] > 40 * MB
     assert server.log() == ""
 
 
