@@ -125,12 +125,13 @@ def table(corner: str, columns: Iterable[object], lines: dict[str, list[str]]) -
     return "".join(f"| {' | '.join(row)} |\n" for row in rows + [[k, *v] for k, v in lines.items()])
 
 
-def publish(page: pathlib.Path, name: str, text: str) -> None:
-    new, places = re.subn(f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)",
-                          f"\\1\n{text}\n\\2", page.read_text())
-    if places != 1:
-        raise OSError(f"{page} needs one '<!-- {name} -->' with its '<!-- end -->'")
-    page.write_text(new)
+def publish(name: str, text: str) -> None:
+    """Replaces the table of this name, on whichever page of doc/ has it."""
+    pages = [page for page in (ROOT / "doc").glob("*.md") if f"<!-- {name} -->" in page.read_text()]
+    if len(pages) != 1:
+        raise OSError(f"one page of doc/ needs '<!-- {name} -->', with its '<!-- end -->'")
+    pages[0].write_text(re.sub(f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", f"\\1\n{text}\n\\2",
+                               pages[0].read_text()))
 
 
 def run_main(main: Callable[[], None]) -> None:

@@ -45,6 +45,8 @@ struct execution {
     unsigned watched;  /* the kinds of events to log: enum watch_kind */
     struct prefixes *prefixes;
     struct sampling sampling;
+    struct forecast_ring *forecast; /* NULL if there is none; */
+    uint64_t forecast_bound;        /* this is then 0. See command/forecasting.h. */
 
     struct output *output;
     struct job *job;       /* the one that is running */

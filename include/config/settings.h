@@ -45,10 +45,11 @@ struct settings {
     bool flush_disabled;           /* -F */
     bool dump_disabled;            /* -X */
     bool watch_disabled;           /* -W */
-    bool shutdown_enabled;         /* -A */
-    bool debug_clock;              /* the command debugtime is allowed */
-    char prefix_delimiter;         /* -D; 0: not given */
-    const char *auth_file;         /* -Y */
+    bool forecast_disabled;
+    bool shutdown_enabled; /* -A */
+    bool debug_clock;      /* the command debugtime is allowed */
+    char prefix_delimiter; /* -D; 0: not given */
+    const char *auth_file; /* -Y */
 };
 
 /* The number of threads is 0, which leaves it to the daemon, and the cache has no clock yet. */

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "config/options.h"
+#include "observe/forecast_report.h"
 #include "observe/hot_keys.h"
 #include "observe/prefixes.h"
 #include "observe/report.h"
@@ -33,12 +34,15 @@ void stats_add_source(struct stats_registry *stats, struct stats_source source);
 void stats_sample(struct stats_registry *stats, struct sample *sample);
 void stats_sample_class(struct stats_registry *stats, unsigned class_id,
                         struct class_sample *class);
+void stats_sample_forecast(struct stats_registry *stats, struct forecast_report *forecast);
 void stats_reset(struct stats_registry *stats);
 
 /* The statistics by key, which live as long as the registry. Under -X nothing is counted in them.
  */
 struct hot_keys *stats_hot_keys(struct stats_registry *stats);
 struct prefixes *stats_prefixes(struct stats_registry *stats);
+/* NULL if there is no forecast. */
+struct forecast *stats_forecaster(struct stats_registry *stats);
 
 /* `stats`, and `stats` with the argument of each name. */
 void stats_general(struct stats_registry *stats, struct report *report);
@@ -46,4 +50,5 @@ void stats_settings(struct stats_registry *stats, struct report *report);
 void stats_segments(struct stats_registry *stats, struct report *report); /* `stats extstore` */
 void stats_conns(struct stats_registry *stats, struct report *report);
 void stats_items(struct stats_registry *stats, struct report *report);
+void stats_forecast(struct stats_registry *stats, struct report *report);
 void stats_slabs(struct stats_registry *stats, struct report *report);

@@ -14,11 +14,17 @@ enum ghost_age {
     GHOST_RECENT, /* among the last evictions, as many as a tenth of the class */
 };
 
+enum {
+    GHOST_SMALL_BUCKETS = 64
+};
+
 struct ghost {
     struct region region; /* buckets of four entries, newest first */
     _Atomic uint32_t buckets;
     _Atomic uint32_t time; /* in periods, which pass with evictions: see ghost.c */
     _Alignas(CACHE_LINE) _Atomic uint64_t evictions; /* since `time` last advanced */
+    /* A table of so few buckets lies here, and spares a page of the region. */
+    _Alignas(CACHE_LINE) _Atomic uint64_t small[GHOST_SMALL_BUCKETS];
 };
 
 /* On a zeroed struct. It remembers nothing until it is resized. */
@@ -43,10 +49,12 @@ static inline struct ghost_key ghost_key(uint64_t hash)
     return (struct ghost_key){(uint32_t)(mixed >> 33), fingerprint ? fingerprint : 1};
 }
 
-static inline _Atomic uint64_t *ghost_bucket(const struct ghost *ghost, struct ghost_key key)
+static inline _Atomic uint64_t *ghost_bucket(struct ghost *ghost, struct ghost_key key)
 {
-    _Atomic uint64_t *buckets = (_Atomic uint64_t *)ghost->region.base;
-    return &buckets[(uint64_t)key.place * load_relaxed(&ghost->buckets) >> 31];
+    uint32_t count = load_relaxed(&ghost->buckets);
+    _Atomic uint64_t *buckets =
+        count <= GHOST_SMALL_BUCKETS ? ghost->small : (_Atomic uint64_t *)ghost->region.base;
+    return &buckets[(uint64_t)key.place * count >> 31];
 }
 
 /* Advances the table's time for a batch of evictions from a class that holds `items`. */

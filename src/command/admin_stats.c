@@ -31,6 +31,7 @@ static const struct {
     {"items", stats_items},
     {"slabs", stats_slabs},
     {"conns", stats_conns},
+    {"forecast", stats_forecast},
     {"reset", report_reset},
     {"extstore", stats_segments},
     {"sizes_enable", report_sizes_status},

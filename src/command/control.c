@@ -7,6 +7,7 @@
 #include "command/admin_stats.h"
 #include "command/credentials.h"
 #include "command/expiry.h"
+#include "observe/forecast_ring.h"
 
 enum {
     LOGGED_BYTES_MAX = 400
@@ -17,8 +18,11 @@ static enum status flush(struct execution *execution, const struct request *requ
     thread_stats_add(&execution->counters, STAT_CMD_FLUSH, 1);
     if (execution->config.settings->flush_disabled)
         return STATUS_FLUSH_DISABLED;
-    cache_flush(execution->config.cache,
-                request->exptime ? expiry_from_exptime(execution, request->exptime) : CACHE_PAST);
+    cache_time when =
+        request->exptime ? expiry_from_exptime(execution, request->exptime) : CACHE_PAST;
+    cache_flush(execution->config.cache, when);
+    if (execution->forecast)
+        forecast_ring_flush(execution->forecast, when);
     return STATUS_OK;
 }
 

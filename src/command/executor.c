@@ -14,6 +14,7 @@
 #include "command/admin_call.h"
 #include "command/control.h"
 #include "command/disk_waits.h"
+#include "command/forecasting.h"
 #include "command/mutation.h"
 #include "command/retrieval.h"
 #include "command/sampling.h"
@@ -61,6 +62,8 @@ struct executor *executor_create(const struct executor_config *config,
     executor->execution.session = session;
     executor->execution.cas_mask = config->settings->cas_disabled ? 0 : UINT64_MAX;
     executor->execution.prefixes = stats_prefixes(config->admin->stats);
+    struct forecast *forecast = stats_forecaster(config->admin->stats);
+    executor->execution.forecast = forecast ? forecast_ring(forecast) : NULL;
     if (sampling_init(&executor->execution, stats_hot_keys(config->admin->stats)) &&
         (!config->settings->cache.disk.path_count ||
          (executor->disk.port = cache_port_create(session))))
@@ -327,6 +330,7 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
     if (unlikely(execution->sampling.second != cache_now(execution->config.cache)))
         sampling_tick(execution);
     execution->sampling.byte_at += (int64_t)output->bytes.length;
+    forecasting_refresh(execution);
     execution->output = output;
     execution->job = jobs;
     begin_job(execution);

@@ -3,6 +3,7 @@
 #include "command/mutation.h"
 
 #include "command/expiry.h"
+#include "command/forecasting.h"
 #include "observe/watch.h"
 
 _Static_assert((int)STORE_SET == CACHE_SET && (int)STORE_ADD == CACHE_ADD &&
@@ -85,6 +86,9 @@ void mutation_store(struct execution *execution, const struct operation *op)
     struct result result = {.length = outcome == CACHE_OK ? stored.length : store.length,
                             .cas = stored.cas};
     execution_count_prefix(execution, op, PREFIX_SET);
+    if (forecasting_wants(execution, op) && outcome == CACHE_OK)
+        forecasting_write(execution, op, extends(&store) ? SAMPLED_CHANGE : SAMPLED_STORE,
+                          stored.length, store.flags, store.expires);
     if (unlikely(execution->watched & WATCH_MUTATIONS))
         watch_log_store(execution->config.watch, execution->job->client->id, op->key, &store,
                         outcome, stored.class_id);
@@ -120,6 +124,10 @@ void mutation_delete(struct execution *execution, const struct operation *op)
     if (watched)
         execution_peek(execution, op->key, &old);
     enum cache_result outcome = cache_delete(execution->session, op->key, &how);
+    /* A larger cache may have an item that this one lacks. */
+    if (forecasting_wants(execution, op) && outcome != CACHE_EXISTS && !how.invalidate &&
+        !how.keep_empty)
+        forecasting_delete(execution, op);
     if (watched && outcome == CACHE_OK)
         watch_log_deletion(execution->config.watch, op->key, &old,
                            request->dialect == DIALECT_META);
@@ -157,6 +165,8 @@ void mutation_arithmetic(struct execution *execution, const struct operation *op
     }
     result.status = status_of(outcome);
     if (result.status == STATUS_OK) {
+        if (forecasting_wants(execution, op))
+            forecasting_write(execution, op, SAMPLED_CHANGE, item.length, item.flags, item.expires);
         result.cas = item.cas & execution->cas_mask;
         result.ttl = expiry_ttl_to_report(execution, request, &item);
     }

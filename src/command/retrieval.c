@@ -3,6 +3,7 @@
 #include <assert.h>
 
 #include "command/expiry.h"
+#include "command/forecasting.h"
 #include "command/sampling.h"
 #include "observe/watch.h"
 
@@ -57,6 +58,8 @@ static ALWAYS_INLINE void log_fetch(const struct execution *execution, const str
 {
     if (unlikely(execution->watched & (WATCH_FETCHES | WATCHED_PREFIXES)))
         watch_fetch(execution, op, item);
+    if (forecasting_wants(execution, op))
+        forecasting_fetch(execution, op, item);
 }
 
 static void add_pinned_value(struct execution *execution, const char *at,

@@ -171,6 +171,8 @@ const struct option_row option_extended[] = {
     {0, "memory_file_max_age", "SECONDS", &option_number, AT(memory_file_max_age),
      "memory_file_max_age", "load no items from a file of -e that is older (default: 0, any age)",
      RANGE(0, INT_MAX)},
+    {0, "no_forecast", NULL, &option_switch, AT(settings.forecast_disabled), "forecast",
+     "run no shadow caches for stats forecast", YES_NO},
     {0, "no_io_uring", NULL, &option_constant, AT(settings.io), NULL,
      "use plain system calls even where io_uring works", .most = IO_SYSCALLS},
     {0, "no_pinning", NULL, &option_switch, AT(settings.pinning_disabled), "pinning",

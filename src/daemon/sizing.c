@@ -7,6 +7,7 @@
 #include "base/region.h"
 #include "config/options.h"
 #include "daemon/process.h"
+#include "observe/forecast.h"
 #include "observe/hot_keys.h"
 
 enum {
@@ -41,7 +42,8 @@ void sizing_choose_threads(struct settings *settings, unsigned cores,
 uint64_t sizing_overhead(const struct settings *settings)
 {
     return process_resident_bytes() + ALLOWANCE_FIXED +
-           (uint64_t)ALLOWANCE_A_WORKER * settings->threads;
+           (uint64_t)ALLOWANCE_A_WORKER * settings->threads +
+           (forecast_why_off(settings) ? 0 : forecast_bytes(settings->cache.limit));
 }
 
 void sizing_adopt_limit(struct settings *settings, uint64_t limit)

@@ -114,4 +114,7 @@ void prometheus_render(struct stats_registry *stats, struct buffer *text)
     write_classes(&writer, &stats_table_items, classes, count);
     write_classes(&writer, &stats_table_slabs, classes, count);
     free(classes);
+    struct forecast_report forecast;
+    stats_sample_forecast(stats, &forecast);
+    forecast_report_metrics(&forecast, text);
 }

@@ -14,7 +14,8 @@ struct stats_registry {
     struct cache *cache;
     struct hot_keys *hot_keys;
     struct prefixes *prefixes;
-    int64_t started; /* Unix time */
+    struct forecast *forecast; /* NULL if it is off */
+    int64_t started;           /* Unix time */
     struct stats_source sources[STATS_SOURCES_MAX];
     size_t source_count;
 
@@ -40,7 +41,10 @@ struct stats_registry *stats_registry_create(const struct options *options,
         .started = clock_unix(clock),
         .lock = PTHREAD_MUTEX_INITIALIZER,
     };
-    if (stats->hot_keys && stats->prefixes)
+    bool forecasts = !forecast_why_off(settings);
+    if (forecasts)
+        stats->forecast = forecast_create(cache, &settings->cache);
+    if (stats->hot_keys && stats->prefixes && (stats->forecast || !forecasts))
         return stats;
     stats_registry_destroy(stats);
     return NULL;
@@ -48,6 +52,8 @@ struct stats_registry *stats_registry_create(const struct options *options,
 
 void stats_registry_destroy(struct stats_registry *stats)
 {
+    if (stats->forecast)
+        forecast_destroy(stats->forecast);
     if (stats->hot_keys)
         hot_keys_destroy(stats->hot_keys);
     if (stats->prefixes)
@@ -63,6 +69,11 @@ struct hot_keys *stats_hot_keys(struct stats_registry *stats)
 struct prefixes *stats_prefixes(struct stats_registry *stats)
 {
     return stats->prefixes;
+}
+
+struct forecast *stats_forecaster(struct stats_registry *stats)
+{
+    return stats->forecast;
 }
 
 void stats_add_source(struct stats_registry *stats, struct stats_source source)
@@ -164,6 +175,8 @@ void stats_reset(struct stats_registry *stats)
 {
     struct sample sample;
     cache_stats_reset(stats->cache);
+    if (stats->forecast)
+        forecast_reset(stats->forecast);
     prefixes_clear(stats->prefixes);
     collect(stats, &sample);
     pthread_mutex_lock(&stats->lock);
@@ -244,4 +257,27 @@ void stats_slabs(struct stats_registry *stats, struct report *report)
     unsigned active = report_classes(stats, &stats_table_slabs, cache.classes, report);
     report_number(report, "active_slabs", active);
     report_number(report, "total_malloced", bytes_in_pages(&cache));
+}
+
+void stats_sample_forecast(struct stats_registry *stats, struct forecast_report *forecast)
+{
+    const struct settings *settings = &stats->options->settings;
+    *forecast =
+        (struct forecast_report){.off = forecast_why_off(settings),
+                                 .other_policy = shadows_other_policy(settings->cache.policy)};
+    if (!stats->forecast)
+        return;
+    forecast_read(stats->forecast, &forecast->counts);
+    struct cache_stats cache;
+    cache_stats(stats->cache, &cache);
+    const uint64_t *counters = cache.total.counters;
+    forecast->misses = counters[CACHE_GET_MISSES] + counters[CACHE_TOUCH_MISSES];
+    forecast->reads = forecast->misses + counters[CACHE_GET_HITS] + counters[CACHE_TOUCH_HITS];
+}
+
+void stats_forecast(struct stats_registry *stats, struct report *report)
+{
+    struct forecast_report forecast;
+    stats_sample_forecast(stats, &forecast);
+    forecast_report_stats(&forecast, report);
 }

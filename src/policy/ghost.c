@@ -28,7 +28,9 @@ void ghost_destroy(struct ghost *ghost)
 size_t ghost_bytes(const struct ghost *ghost)
 {
     size_t page = region_page_size();
-    return (load_relaxed(&ghost->buckets) * sizeof(uint64_t) + page - 1) / page * page;
+    size_t buckets = load_relaxed(&ghost->buckets);
+    return buckets <= GHOST_SMALL_BUCKETS ? 0
+                                          : (buckets * sizeof(uint64_t) + page - 1) / page * page;
 }
 
 void ghost_resize(struct ghost *ghost, size_t entries)

@@ -131,6 +131,7 @@ static void run_passes(struct run *run, enum phase phase, uint64_t passes)
         sem_post(&run->turns[0]);
         sem_wait(&run->turns[WORKERS]);
         clock_advance(&run->rig.clock, TURN_NANOS);
+        forecast_work(stats_forecaster(run->rig.admin.stats));
         if (pass % UPKEEP_PASSES == 0)
             cache_upkeep(run->rig.cache);
     }

@@ -105,6 +105,9 @@ bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size
                uint64_t node_ids);
 void pool_destroy(struct pool *pool);
 
+/* The binary logarithm of the page size of a pool that starts with this limit. */
+unsigned pool_page_shift_for(uint64_t limit);
+
 /* Charges a page, or returns PAGE_NONE if that would leave the budget less room than `keep`, or if
  * the system refuses the memory. */
 page_id pool_take_page(struct pool *pool, int64_t keep);

@@ -14,6 +14,10 @@
 #include "cache/reclaim/ghosts.h"
 #include "cache/reclaim/rate.h"
 
+enum {
+    EARNINGS_INDEX_BYTES = 7 /* for an item, in an index of average load */
+};
+
 struct class_earnings {
     struct class_age age;
     struct rate rates[GHOST_RANGES]; /* hits of an item at the margin, for each read of the cache */
@@ -37,6 +41,9 @@ struct earnings {
     uint64_t seen_misses;
     struct class_earnings classes[CACHE_CLASSES_MAX];
 };
+
+/* What a hit on an item of this size counts for. */
+double earnings_hit_value(enum cache_favour favour, double item_size);
 
 /* Takes in all that has happened since the last call. */
 void earnings_update(struct earnings *earnings, struct session *session);

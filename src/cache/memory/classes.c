@@ -38,11 +38,9 @@ static unsigned plan_small_sizes(uint32_t size, double factor, uint32_t page_siz
     return 0;
 }
 
-/* Numbers the classes, and lists their chunk sizes by id. */
-static void plan_classes(struct slabs *slabs, const struct cache_config *config, size_t header_size,
-                         uint32_t *sizes)
+void classes_plan(struct slabs *slabs, uint32_t page_size, const struct cache_config *config,
+                  size_t header_size, uint32_t *sizes)
 {
-    uint32_t page_size = pool_page_size(slabs->pool);
     unsigned large = slabs_doublings(config->max_value) + 1;
     unsigned pieces = __builtin_ctz(page_size / PIECE_SIZE_MIN) + 1;
     unsigned stubs = config->disk.path_count ? COUNT_OF(STUB_SIZES) : 0;
@@ -94,7 +92,7 @@ bool classes_create(struct slabs *slabs, struct pool *pool, const struct cache_c
     uint32_t sizes[CACHE_CLASSES_MAX];
     slabs->pool = pool;
     slabs->threads = config->threads;
-    plan_classes(slabs, config, header_size, sizes);
+    classes_plan(slabs, pool_page_size(pool), config, header_size, sizes);
 
     size_t bytes = (slabs->last_piece + 1) * sizeof *slabs->classes;
     slabs->classes = aligned_alloc(CACHE_LINE, bytes);

@@ -14,16 +14,21 @@ enum {
     ARENA_HEADROOM = 16 << 20,
 };
 
+unsigned pool_page_shift_for(uint64_t limit)
+{
+    uint64_t size = PAGE_SIZE_MIN;
+    while (size < PAGE_SIZE_MAX && size * 2 * PAGES_WANTED <= limit)
+        size *= 2;
+    return __builtin_ctzll(size);
+}
+
 bool pool_init(struct pool *pool, struct budget *budget, uint64_t capacity, size_t node_size,
                uint64_t node_ids)
 {
-    *pool = (struct pool){.page_shift = __builtin_ctz(PAGE_SIZE_MIN),
+    *pool = (struct pool){.page_shift = pool_page_shift_for(load_relaxed(&budget->limit)),
                           .budget = budget,
                           .lock = PTHREAD_MUTEX_INITIALIZER,
                           .resident_pages = PAGE_NONE};
-    uint64_t limit = load_relaxed(&budget->limit);
-    while (pool_page_size(pool) < PAGE_SIZE_MAX && pool_page_size(pool) * 2 * PAGES_WANTED <= limit)
-        pool->page_shift++;
     pool->max_pages = capacity >> pool->page_shift;
 
     /* Nodes count against the same limit as their chunks. Ids are rationed before they run out, so

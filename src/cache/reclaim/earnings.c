@@ -4,7 +4,6 @@
 
 #include "cache/table/item.h"
 
-#define INDEX_BYTES 7.0 /* for an item, in an index of average load */
 /* The table of ghosts is filled once while the cache evicts so many times its limit. */
 #define GHOST_TURNS 1.0
 #define GHOST_TURNS_MIN 0.125 /* when one class suddenly does all the evicting */
@@ -57,6 +56,13 @@ void earnings_resize(struct earnings *earnings, const struct table *table,
     own->bytes = bytes;
 }
 
+/* Even where requests are to be saved, a large hit counts for a little more than a small one.
+ * Otherwise a great many bytes would be given up for the last few requests. */
+double earnings_hit_value(enum cache_favour favour, double item_size)
+{
+    return favour == CACHE_FAVOUR_BYTES ? item_size : cbrt(item_size);
+}
+
 static void measure_items(struct earnings *earnings, const struct table *table,
                           const struct slab_class *class)
 {
@@ -72,10 +78,8 @@ static void measure_items(struct earnings *earnings, const struct table *table,
                      : class->chunk_size;
     length = MAX_OF(length, sizeof(struct item)); /* the two sums are not of one moment */
     own->item_bytes =
-        (large ? length : class->chunk_size) + table->pool.items.node_size + INDEX_BYTES;
-    /* Even where requests are to be saved, a large hit counts for a little more than a small one.
-     * Otherwise a great many bytes would be given up for the last few requests. */
-    own->hit_value = earnings->favour == CACHE_FAVOUR_BYTES ? length : cbrt(length);
+        (large ? length : class->chunk_size) + table->pool.items.node_size + EARNINGS_INDEX_BYTES;
+    own->hit_value = earnings_hit_value(earnings->favour, length);
 }
 
 static void observe(struct earnings *earnings, const struct table *table, unsigned id,
