@@ -89,8 +89,11 @@ static bool send_buffer(struct transport *transport, struct buffer *request, dou
 static bool log_in_text(struct transport *transport, const struct server_options *options,
                         struct fault *fault)
 {
+    /* A server without passwords would store the login as an item, so ask first. Not with "mn":
+     * before a login, memcached 1.6.45 hangs up on that. */
+    static const char probe[] = "version\r\n";
     char reply[200];
-    if (!dialog_send(transport, "mn\r\n", strlen("mn\r\n"), options->timeout, fault) ||
+    if (!dialog_send(transport, probe, strlen(probe), options->timeout, fault) ||
         !dialog_read_line(transport, reply, sizeof reply, options->timeout, fault))
         return false;
     if (!strstr(reply, "unauthenticated"))
