@@ -17,7 +17,7 @@ KEYS = [b"user:%d/\xc3\xa9%%" % number for number in range(20)]
 
 @pytest.fixture(params=["nbqcached", "memcached"])
 def start_either(request, start):
-    program = harness.NBQCACHED if request.param == "nbqcached" else harness.tool("memcached")
+    program = harness.NBQCACHED if request.param == "nbqcached" else harness.memcached_program()
     return lambda *flags: start("-t", 2, *flags, program=program)
 
 
@@ -98,10 +98,22 @@ def test_the_simulator_records_by_itself(start_either, tmp_path):
         record(server, client, tmp_path)
 
 
-def test_a_recording_says_why_it_has_nothing(start):
+def test_a_watch_of_fetchers_alone_gets_a_warning():
+    miss = "ts=5.000001 gid=1 type=item_get key=a status=not_found clsid=0 cfd=9 size=0\n"
+    assert run(SIM, "--items", 9, "-", input=2 * miss).stderr.count("misses but no stores") == 1
+
+
+def test_times_to_live_without_a_clock_get_a_warning():
+    assert "no column gives the time" in run(SIM, "-m", 8, "-f", 2, "--policy", "lru", "-",
+                                             input="key,size,ttl\na,1,9\na,1,9\n").stderr
+
+
+def test_a_recording_says_why_it_has_nothing(start, tmp_path):
     for flags, cause in ([], "no traffic"), (["-W"], "was it started with -W?"):
-        done = run(SIM, "--server", f"127.0.0.1:{start(*flags).port}", "--duration", "50ms")
+        done = run(SIM, "--server", f"127.0.0.1:{start(*flags).port}", "--duration", "50ms",
+                   "--record", tmp_path / "kept")
         assert done.returncode == 1 and cause in done.stderr
+        assert not (tmp_path / "kept").exists()
 
 
 @pytest.fixture
@@ -132,6 +144,13 @@ def test_the_load_generator_logs_in(start, users, tmp_path, protocol):
     assert done.returncode == 0 and json.loads(done.stdout)["requests"] == 100
     done = run(LOAD, *words, "--password", "guess")
     assert done.returncode == 1 and "the user 'ops' cannot log in" in done.stderr
+
+
+def test_both_tools_log_in_to_either_server(start_either, users):
+    words = ["-s", f"127.0.0.1:{start_either('-Y', users).port}", "--user", "ops", "--password",
+             "open-sesame"]
+    assert json.loads(run(LOAD, *words, "-n", 100, "--json").stdout)["requests"] == 100
+    assert "no traffic" in run(SIM, *words, "--duration", "50ms").stderr
 
 
 def test_a_server_without_passwords_is_not_sent_one_to_store(start):

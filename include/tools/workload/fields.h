@@ -5,7 +5,8 @@
 
 enum {
     FIELDS_MAX = 256,
-    FIELDS_WHOLE_LINE = '\n', /* as a delimiter: the line is one cell */
+    FIELDS_WHOLE_LINE = '\n',      /* as a delimiter: the line is one cell */
+    FIELDS_UNIX_2001 = 1000000000, /* so many seconds are a date, and no duration */
 };
 
 struct fields {
@@ -28,6 +29,8 @@ bool fields_parse_whole(struct span cell, uint32_t *value);
 /* A number with a decimal point or comma, in so many `units` a second; or an ISO 8601 date and
  * time. Unix time in milli-, micro- or nanoseconds is also known by its size. */
 bool fields_parse_time(struct span cell, double units, double *seconds);
+/* The same, but only a time from 2001 on. */
+bool fields_parse_unix_time(struct span cell, double *seconds);
 
 /* Compares without regard to case, spaces and punctuation with each of `names`, which are
  * separated by '|'. Returns the place of the one that matches, or -1. */

@@ -14,6 +14,7 @@ struct layout {
     size_t width;                 /* cells in a line */
     int columns[TRACE_COLUMNS];   /* counted from 0, or LAYOUT_ABSENT */
     double time_units, ttl_units; /* in a second */
+    bool ttl_is_moment;           /* the column tells when an item expires, not after how long */
     size_t preamble;              /* lines of the sample that come before the first request */
     bool header;                  /* is the last of those */
 };

@@ -46,6 +46,11 @@ struct feed *feed_open(const struct settings *settings, int fd, bool quiet, stru
         feed->trace = trace_open(fd, &options, fault);
         feed->awaits_repeat = !quiet;
         feed->timed = feed->trace && trace_has(feed->trace, TRACE_TIME);
+        if (!quiet && feed->trace && !feed->timed && trace_has(feed->trace, TRACE_TTL))
+            log_line(LOG_ALWAYS,
+                     "no column gives the time, so items expire as at %.0f requests a second (see "
+                     "--time-column and --rate)",
+                     settings->rate);
     }
     if (settings->by_memory && !settings->value_size.kind &&
         !(feed->trace && trace_has(feed->trace, TRACE_SIZE)))

@@ -208,6 +208,9 @@ int recorder_record(struct settings *settings, struct fault *fault)
     settings->trace.format = before.is_nbqcached ? TRACE_WATCH : TRACE_MEMCACHED_WATCH;
     endpoint_close(&recorder->endpoint);
     int fd = recorder->fd;
+    /* An empty file would only be in the way of the next try. */
+    if (fd >= 0 && settings->record && !recorder->events)
+        unlink(settings->record);
     free(recorder);
     if (recorded && lseek(fd, 0, SEEK_SET) == 0)
         return fd;

@@ -1,6 +1,7 @@
 #include "tools/workload/columns.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "base/buffer.h"
@@ -11,6 +12,7 @@
 #define IN_MILLIS "time ms|timestamp ms|ts ms|when ms|millis|milliseconds|ttl ms"
 #define IN_MICROS "time us|timestamp us|ts us|micros|microseconds"
 #define IN_NANOS "time ns|timestamp ns|ts ns|nanos|nanoseconds"
+#define MOMENTS "expires at|expire at|expiry at|expires on|expiry date|expiration date|valid until"
 
 enum {
     ROWS_TO_JUDGE = 3 /* fewer lines with rising numbers say nothing */
@@ -32,6 +34,17 @@ static bool is_time(struct span cell)
 {
     double seconds;
     return fields_parse_time(cell, 1, &seconds);
+}
+
+static bool is_unix_time(struct span cell)
+{
+    double seconds;
+    return fields_parse_unix_time(cell, &seconds);
+}
+
+static bool is_expiry(struct span cell)
+{
+    return is_whole(cell) || is_unix_time(cell);
 }
 
 static bool is_filled(struct span cell)
@@ -63,9 +76,11 @@ static const struct {
                     "file size|value len|vsize|nbytes|len"},
     [TRACE_KEY_SIZE] = {"key size", "--key-size-column", 2, is_whole,
                         "key size|key bytes|key length", "key len|ksize|nkey"},
-    [TRACE_TTL] = {"time to live", "--ttl-column", 6, is_whole, "ttl|ttl s|ttl seconds",
+    [TRACE_TTL] = {"time to live", "--ttl-column", 6, is_expiry, "ttl|ttl s|ttl seconds",
                    "exptime|expiry|expires|expire|expiration|exp|expiry time|expiration time|"
-                   "expires at|expires in|time to live|ttl sec|ttl secs|ttl ms|lifetime|max age"},
+                   "expire time|expires in|expire after|expires after|expiry s|expiry seconds|"
+                   "expire seconds|expiration seconds|time to live|ttl sec|ttl secs|ttl ms|"
+                   "cache ttl|item ttl|lifetime|max age|" MOMENTS},
     [TRACE_TIME] = {"time", "--time-column", 0, is_time,
                     "time|timestamp|ts|clock time|time s|seconds",
                     "op time|datetime|unix time|relative unix|epoch|event time|time sec|when|date|"
@@ -151,6 +166,12 @@ static bool all_fit(struct sample *sample, const struct layout *layout, int colu
     return count > 0;
 }
 
+static bool is_skipped(struct span cell)
+{
+    int op;
+    return operations_find(cell, &op) && op == OPERATION_SKIPPED;
+}
+
 static bool is_taken(const struct layout *layout, int column)
 {
     for (size_t role = 0; role < TRACE_COLUMNS; role++)
@@ -207,6 +228,40 @@ static int find_operations(struct sample *sample, const struct layout *layout)
 {
     for (int column = 0; (size_t)column < layout->width; column++)
         if (!is_taken(layout, column) && all_fit(sample, layout, column, is_operation_word))
+            return column;
+    return LAYOUT_ABSENT;
+}
+
+static bool rises_like_time(struct sample *sample, const struct layout *layout, int column)
+{
+    struct span cells[SAMPLE_LINES];
+    size_t count = list_cells(sample, layout, column, cells);
+    double last = 0, time;
+    for (size_t at = 0; at < count; at++, last = time)
+        if (!fields_parse_time(cells[at], 1, &time) || time < last)
+            return false;
+    return count > 0;
+}
+
+static bool name_suggests_time(struct sample *sample, const struct layout *layout, int column)
+{
+    const struct fields *header = split_header(sample, layout);
+    if ((size_t)column >= header->used)
+        return false;
+    char name[64];
+    snprintf(name, sizeof name, "%.*s", SPAN_SHOWN(header->cells[column]));
+    return strcasestr(name, "time") || strcasestr(name, "clock") ||
+           fields_match(header->cells[column], "t|sec|secs|second|elapsed") >= 0;
+}
+
+/* Times to live mean little without a clock, so then an unknown name may do. That the numbers never
+ * fall tells a "request_time" that is a moment from one that is a latency. */
+static int find_clock(struct sample *sample, const struct layout *layout)
+{
+    for (int column = 0; (size_t)column < layout->width; column++)
+        if (!is_taken(layout, column) && rises_like_time(sample, layout, column) &&
+            (name_suggests_time(sample, layout, column) ||
+             all_fit(sample, layout, column, is_unix_time)))
             return column;
     return LAYOUT_ABSENT;
 }
@@ -288,11 +343,22 @@ bool columns_choose(struct sample *sample, struct layout *layout, struct fault *
     }
     if (layout->width == 1 || layout->twitter)
         return true;
+    bool op_is_guessed = !choices[TRACE_OP] && layout->columns[TRACE_OP] == LAYOUT_ABSENT;
     for (enum trace_column role = 0; role < TRACE_COLUMNS; role++)
         if (!choices[role] && layout->columns[role] == LAYOUT_ABSENT)
             layout->columns[role] = find_by_hint(sample, layout, role);
-    if (!choices[TRACE_OP] && layout->columns[TRACE_OP] == LAYOUT_ABSENT)
+    if (op_is_guessed && layout->columns[TRACE_OP] == LAYOUT_ABSENT)
         layout->columns[TRACE_OP] = find_operations(sample, layout);
+    const struct fields *header = split_header(sample, layout);
+    int op = layout->columns[TRACE_OP], ttl = layout->columns[TRACE_TTL];
+    layout->ttl_is_moment = ttl != LAYOUT_ABSENT && (size_t)ttl < header->used &&
+                            fields_match(header->cells[ttl], MOMENTS) >= 0;
+    /* A "type" that is always "post" is what was asked for, and not how. */
+    if (op_is_guessed && op != LAYOUT_ABSENT && all_fit(sample, layout, op, is_skipped))
+        layout->columns[TRACE_OP] = LAYOUT_ABSENT;
+    if (!choices[TRACE_TIME] && layout->columns[TRACE_TIME] == LAYOUT_ABSENT &&
+        ttl != LAYOUT_ABSENT)
+        layout->columns[TRACE_TIME] = find_clock(sample, layout);
     layout->time_units = units_a_second(sample, layout, TRACE_TIME);
     layout->ttl_units = units_a_second(sample, layout, TRACE_TTL);
     return choices[TRACE_KEY] || check_id(sample, layout, fault);

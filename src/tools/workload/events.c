@@ -42,6 +42,7 @@ struct events {
     struct fault *fault;
     bool quiet, ended;
     bool from_memcached;
+    bool has_misses, has_stores;
     uint64_t lost;         /* as the watcher said */
     uint64_t read, handed; /* the events between these two wait in the ring */
     struct event ring[AHEAD];
@@ -217,6 +218,8 @@ static bool events_next(struct reader *reader, struct trace_request *request)
         const struct event *event = event_at(events, events->handed++);
         if (fault_is_set(events->fault))
             return false;
+        events->has_misses |= event->op == TRACE_PROBE;
+        events->has_stores |= event->kind == EVENT_STORE;
         if (event->op == OPERATION_SKIPPED)
             continue;
         *request = (struct trace_request){.key = event->key,
@@ -231,7 +234,11 @@ static bool events_next(struct reader *reader, struct trace_request *request)
     if (events->lost && !events->quiet)
         log_line(LOG_ALWAYS, "the watcher lost %" PRIu64 " events, so some misses are not real",
                  events->lost);
+    if (events->has_misses && !events->has_stores && !events->quiet)
+        log_line(LOG_ALWAYS, "there are misses but no stores, so too many reads may miss; record "
+                             "with 'watch fetchers mutations deletions'");
     events->lost = 0;
+    events->has_misses = false;
     return false;
 }
 

@@ -71,8 +71,8 @@ static size_t count_digits(struct span cell)
     return digits;
 }
 
-/* As R and spreadsheets write round and small numbers: 1e+05, 5e-05. Without the sign it could be a
- * key in hexadecimal. */
+/* As R, Java and spreadsheets write round and small numbers: 1e+05, 5e-05, 1.7E9. With neither a
+ * sign nor a point it could be a key in hexadecimal. */
 static bool parse_scientific(struct span cell, double *value)
 {
     char text[32] = "", *end;
@@ -80,7 +80,7 @@ static bool parse_scientific(struct span cell, double *value)
         return false;
     memcpy(text, cell.bytes, cell.length);
     const char *mark = strpbrk(text, "eE");
-    if (!mark || (mark[1] != '+' && mark[1] != '-'))
+    if (!mark || (mark[1] != '+' && mark[1] != '-' && !strchr(text, '.')))
         return false;
     *value = strtod(text, &end);
     return !*end && *value < 1e19;
@@ -180,6 +180,11 @@ bool fields_parse_time(struct span cell, double units, double *seconds)
     while (*seconds > 1e11)
         *seconds /= 1000;
     return true;
+}
+
+bool fields_parse_unix_time(struct span cell, double *seconds)
+{
+    return fields_parse_time(cell, 1, seconds) && *seconds >= FIELDS_UNIX_2001;
 }
 
 static bool is_ignored_in_names(char byte)

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "base/log.h"
 #include "tools/workload/columns.h"
 #include "tools/workload/operations.h"
 
@@ -21,35 +22,52 @@ static bool names_key(const struct sample *sample)
     return columns_find_key(&sample->fields, sample->options) != LAYOUT_ABSENT;
 }
 
-/* In a list of keys such as "item|alpha", the word that seems to name a column is in other lines
- * too. The line at `at` was split last, and names the key. */
-static bool name_recurs(struct sample *sample, size_t at, char delimiter)
+/* In a list of keys such as "item|alpha", a line only seems to be a header: other lines look like
+ * it. Keys often hold bars, so there one such line is enough. The line at `at` was split last. */
+static bool is_like_other_lines(struct sample *sample, size_t at, char delimiter)
 {
-    size_t column = (size_t)columns_find_key(&sample->fields, sample->options);
+    int column = columns_find_key(&sample->fields, sample->options);
     struct span name = sample->fields.cells[column];
-    for (size_t other = 0; other < sample->count; other++)
-        if (sample_split(sample, other, delimiter) > column &&
-            text_equal(sample->fields.cells[column], name) &&
-            !text_equal(text_trim(sample->lines[other].text), text_trim(sample->lines[at].text)))
-            return true;
+    size_t width = sample->fields.used, others = 0, alike = 0;
+    for (size_t other = 0; other < sample->count; other++) {
+        struct span text = text_trim(sample->lines[other].text);
+        if (sample_is_comment(text) || text_equal(text, text_trim(sample->lines[at].text)))
+            continue;
+        size_t used = sample_split(sample, other, delimiter);
+        bool key_above = other < at && used == width && !memchr(text.bytes, ' ', text.length);
+        others++;
+        alike += key_above || columns_find_key(&sample->fields, sample->options) == column ||
+                 (used > (size_t)column && text_equal(sample->fields.cells[column], name));
+    }
+    return delimiter == '|' ? alike > 0 : alike >= 2 && 2 * alike > others;
+}
+
+/* Spaces also part the words of a title, and a comment may have any punctuation. So such a line is
+ * a header only if the requests below have its width. */
+static bool suits_lines_below(struct sample *sample, size_t at, char delimiter)
+{
+    if (delimiter != ' ' && !sample_is_comment(sample->lines[at].text))
+        return true;
+    sample_split(sample, at, delimiter);
+    size_t width = sample->fields.count;
+    while (++at < sample->count) {
+        if (!sample_split(sample, at, delimiter))
+            continue;
+        if (delimiter == ' ')
+            return sample->fields.count == width;
+        if (!sample_is_comment(sample->lines[at].text))
+            return sample->fields.count >= width && sample->fields.used <= width;
+    }
     return false;
 }
 
-/* Whether a line of names, one of them the key's, stands above a line that is as wide. */
+/* Whether a line of names, one of them the key's, stands above the requests. */
 static bool find_named_header(struct sample *sample, char delimiter, size_t *header)
 {
     for (size_t at = 0; at < MIN_OF(sample->count, PREAMBLE_MAX); at++) {
-        size_t used = sample_split(sample, at, delimiter), count = sample->fields.count;
-        if (used < 2 || !names_key(sample) ||
-            (delimiter == '|' && name_recurs(sample, at, delimiter)))
-            continue;
-        size_t next = at + 1;
-        while (next < sample->count && !sample_split(sample, next, delimiter))
-            next++;
-        /* Spaces also part the words of a title, and a comment may have any punctuation, so there
-         * the widths must agree exactly. */
-        bool prose = delimiter == ' ' || sample_is_comment(sample->lines[at].text);
-        if (!prose || (next < sample->count && sample->fields.count == count)) {
+        if (sample_split(sample, at, delimiter) >= 2 && names_key(sample) &&
+            !is_like_other_lines(sample, at, delimiter) &&
+            suits_lines_below(sample, at, delimiter)) {
             *header = at;
             return true;
         }
@@ -204,7 +222,7 @@ static bool fills_one_column(struct sample *sample, char delimiter)
 }
 
 /* Keys such as "user|42" start with one of a few words. Columns that are parted by bars do not,
- * unless the first is the operation. */
+ * unless the first is the operation or the time. */
 static bool bars_are_in_keys(struct sample *sample, const struct layout *layout)
 {
     const struct trace_options *options = sample->options;
@@ -215,13 +233,15 @@ static bool bars_are_in_keys(struct sample *sample, const struct layout *layout)
     size_t count = 0;
     for (size_t at = 0; at < sample->count; at++) {
         int op;
+        double time;
         if (sample_split(sample, at, '|') < 2)
             continue;
         struct span word = sample->fields.cells[0];
         size_t known = 0;
         while (known < count && !text_equal(words[known], word))
             known++;
-        if (known == NAMESPACES_MAX || fields_is_number(word) || operations_find(word, &op))
+        if (known == NAMESPACES_MAX || fields_is_number(word) || operations_find(word, &op) ||
+            fields_parse_time(word, 1, &time))
             return false;
         words[known] = word;
         count += known == count;
@@ -233,16 +253,16 @@ static bool bars_are_in_keys(struct sample *sample, const struct layout *layout)
 static bool check_not_too_wide(const struct sample *sample, const char *candidates,
                                struct fault *fault)
 {
-    const struct line *last = &sample->lines[sample->count - 1];
+    const struct line *line = &sample->lines[sample->count / 2]; /* no title, and no total */
     for (; *candidates; candidates++) {
         size_t cells = 1;
-        for (size_t at = 0; at < last->text.length; at++)
-            cells += last->text.bytes[at] == *candidates;
+        for (size_t at = 0; at < line->text.length; at++)
+            cells += line->text.bytes[at] == *candidates;
         if (cells > FIELDS_MAX && *candidates != ' ')
             return fault_set(fault,
                              "line %" PRIu64 ": %zu columns are more than the %d that can be read; "
                              "cut out those that matter",
-                             last->number, cells, FIELDS_MAX);
+                             line->number, cells, FIELDS_MAX);
     }
     return true;
 }
@@ -285,6 +305,9 @@ bool layout_detect(struct sample *sample, struct layout *layout, struct fault *f
     if (layout->width == 1 && !check_not_too_wide(sample, candidates, fault))
         return false;
     if (bars_are_in_keys(sample, layout)) {
+        if (!options->quiet)
+            log_line(LOG_ALWAYS, "taking each line for one key; if its bars part columns, say "
+                                 "--key-column NUMBER");
         layout->delimiter = FIELDS_WHOLE_LINE;
         layout->width = 1;
     }

@@ -41,6 +41,8 @@ static const struct {
     {"post", OPERATION_SKIPPED},
     {"patch", OPERATION_SKIPPED},
     {"options", OPERATION_SKIPPED},
+    {"connect", OPERATION_SKIPPED},
+    {"trace", OPERATION_SKIPPED},
 };
 
 bool operations_find(struct span name, int *op)

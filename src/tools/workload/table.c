@@ -10,7 +10,7 @@
 #include "tools/workload/operations.h"
 
 enum {
-    UNIX_2001 = 1000000000,   /* no time to live is so long: it is a date */
+    THREE_YEARS = 100000000,  /* in seconds, roughly */
     SPREADSHEET_2000 = 36526, /* those years' first days */
     SPREADSHEET_2050 = 54789,
     TWITTER_CELLS_AFTER_KEY = 5,
@@ -180,32 +180,53 @@ static bool brings_no_value(const struct table *table)
            fields_parse_whole(cell_of(table, TRACE_SIZE), &size) && !size;
 }
 
-/* As in the protocol, an expiry time may be a Unix time. The request's own time then tells how long
- * the item lives. */
-static void make_ttl_relative(struct table *table, struct trace_request *request)
+/* The item expires at this moment. The request's own time, on the same clock, tells how long it
+ * lives. */
+static void expire_at(double moment, double now, struct trace_request *request)
+{
+    request->ttl = (uint32_t)MAX_OF(MIN_OF(ceil(moment - now), UINT32_MAX), 1);
+    if (moment > now)
+        return;
+    if (request->op == TRACE_SET || request->op == TRACE_REPLACE)
+        request->op = TRACE_DELETE;
+    else if (request->op == TRACE_GET)
+        request->op = TRACE_PROBE;
+}
+
+/* As in the protocol, the cell may be a duration or a moment. The request's time is read here even
+ * if the caller does not want it. */
+static bool read_ttl(struct table *table, struct trace_request *request)
 {
     const struct layout *layout = &table->layout;
-    double now = 0;
-    if (layout->ttl_units > 1) {
-        request->ttl = (uint32_t)ceil(request->ttl / layout->ttl_units);
-    } else if (request->ttl < UNIX_2001) {
-        return;
-    } else if (layout->columns[TRACE_TIME] == LAYOUT_ABSENT ||
-               !fields_parse_time(cell_of(table, TRACE_TIME), layout->time_units, &now) ||
-               now < UNIX_2001) {
-        if (table->check_for_dates)
-            log_line(LOG_ALWAYS,
-                     "line %" PRIu64 ": the expiry time %u is a Unix time, and the request has "
-                     "none, so such items never expire",
-                     table->line.number, request->ttl);
+    if (!table_has(table, TRACE_TTL) || !cell_of(table, TRACE_TTL).length)
+        return true;
+    struct span cell = cell_of(table, TRACE_TTL);
+    double expiry, now = 0;
+    if (fields_parse_whole(cell, &request->ttl))
+        expiry = request->ttl = (uint32_t)ceil(request->ttl / layout->ttl_units);
+    else if (fields_parse_unix_time(cell, &expiry))
+        request->ttl = (uint32_t)MIN_OF(expiry, UINT32_MAX);
+    else
+        return refuse(table, cell,
+                      "is not a time to live: write whole seconds, without separators or units");
+    if (expiry < THREE_YEARS && !(layout->ttl_is_moment && expiry))
+        return true;
+
+    bool timed = layout->columns[TRACE_TIME] != LAYOUT_ABSENT &&
+                 fields_parse_time(cell_of(table, TRACE_TIME), layout->time_units, &now);
+    bool is_date = expiry >= FIELDS_UNIX_2001;
+    /* Some traces count from an epoch of their own. */
+    bool follows_now = now >= THREE_YEARS && expiry >= now;
+    if (follows_now || (is_date ? now >= FIELDS_UNIX_2001 : timed && layout->ttl_is_moment)) {
+        expire_at(expiry, now, request);
+    } else if (is_date && table->check_for_dates) {
+        log_line(LOG_ALWAYS,
+                 "line %" PRIu64 ": the expiry time '%.*s' is a Unix time, and the request has "
+                 "none, so such items never expire",
+                 table->line.number, SPAN_SHOWN(cell));
         table->check_for_dates = false;
-    } else if (request->ttl > now) {
-        request->ttl = (uint32_t)ceil(request->ttl - now);
-    } else {
-        bool writes = request->op == TRACE_SET || request->op == TRACE_REPLACE;
-        request->op = writes ? TRACE_DELETE : request->op == TRACE_GET ? TRACE_PROBE : request->op;
-        request->ttl = 1;
     }
+    return true;
 }
 
 static bool read_details(struct table *table, struct trace_request *request)
@@ -213,14 +234,12 @@ static bool read_details(struct table *table, struct trace_request *request)
     if (!read_whole(table, TRACE_SIZE, request->op == TRACE_DELETE, &request->value_size,
                     "is not a size: write whole bytes below 4 GB, without separators or units") ||
         !read_whole(table, TRACE_KEY_SIZE, true, &request->key_size,
-                    "is not a key size: write whole bytes, without separators or units") ||
-        !read_whole(table, TRACE_TTL, true, &request->ttl,
-                    "is not a time to live: write whole seconds, without separators or units"))
+                    "is not a key size: write whole bytes, without separators or units"))
         return false;
     if (request->op == TRACE_GET && brings_no_value(table))
         request->op = TRACE_PROBE;
-    make_ttl_relative(table, request);
-    return !table_has(table, TRACE_TIME) || read_time(table, &request->time);
+    return read_ttl(table, request) &&
+           (!table_has(table, TRACE_TIME) || read_time(table, &request->time));
 }
 
 static bool split_line(struct table *table, struct span trimmed)

@@ -95,10 +95,10 @@ static bool read_block(struct trace *trace)
     return got >= 0;
 }
 
-/* No request looks so, but a download that was never finished does. */
+/* No request has 24 equal bytes, but an unfinished download or an erased disk has. */
 static bool is_blank(const struct oracle_record *record)
 {
-    return !record->time && !record->id && !record->size && !record->next_use;
+    return !memcmp(record, (const char *)record + 1, sizeof *record - 1);
 }
 
 /* oracleGeneral has no magic number. It is recognized by `next_use`, which in every record is
@@ -136,7 +136,9 @@ static enum trace_format find_text_format(struct text *text)
 
 static struct reader *open_reader(struct trace *trace, const struct trace_options *options)
 {
-    switch (options->format ? options->format : find_text_format(trace->text)) {
+    /* Lines such as "mg KEY" are no dump to a user who has named the key's column. */
+    bool decided = options->format || options->columns[TRACE_KEY];
+    switch (decided ? options->format : find_text_format(trace->text)) {
     case TRACE_WATCH:
     case TRACE_MEMCACHED_WATCH:
         return events_open(trace->text, options, trace->fault);
@@ -201,8 +203,8 @@ static bool next_record(struct trace *trace, struct trace_request *request)
     trace->start += sizeof record;
     if (is_blank(&record))
         return fault_set(trace->fault,
-                         "record %" PRIu64 " is all zeros: the file is damaged, or is no trace",
-                         trace->requests + 1);
+                         "record %" PRIu64 " is all %s: the file is damaged, or is no trace",
+                         trace->requests + 1, record.id ? "one byte" : "zeros");
     uint32_t length = (uint32_t)(number_format(trace->key, le64toh(record.id)) - trace->key);
     *request = (struct trace_request){.key = trace->key,
                                       .key_length = length,

@@ -124,7 +124,24 @@ static const struct example readable[] = {
     {"obj|1\nobj|2\nuser|1\nobj|1\n", "obj|1 obj|2 user|1 obj|1 ", {0}},
     {"relative_unix\thashed_host_path_query\tresponse_size\n3\t-12\t90\n", "-12=90@3 ", {0}},
     {"# kind [a:0, b:1], key\n0,x\n1,y\n", "x y ", {.columns[TRACE_KEY] = "2"}},
-    {"time,key\n2.5e-01,a\n", "a@0.25 ", {0}},
+    {"time,key\n2.5e-01,a\n1.7E9,b\n", "a@0.25 b@1700000000 ", {0}},
+    {"# time,key\n# made by export\n1,a\n", "a@1 ", {0}},
+    {"# time,key\n1,a,\n", "a@1 ", {0}},
+    {"url|a\nitem|b\nitem|c\nitem|b\n", "url|a item|b item|c item|b ", {0}},
+    {"user|a\nuser|b\nitem|c\nuser|a\n", "user|a user|b item|c user|a ", {0}},
+    {"key|region\na|us\nb|eu\n", "a b ", {0}},
+    {"key,region\nkey,us\nb,eu\n", "key b ", {0}},
+    {"mg a\nms b\n", "a b ", {.columns[TRACE_KEY] = "2"}},
+    {"key,type\na,post\nb,post\n", "a b ", {0}},
+    {"url,method\n/a,GET\n/b,CONNECT\n", "/a ", {0}},
+    {"time,key,expires_at\n5000,a,5060\n5001,b,0\n", "a~60@5000 b@5001 ", {0}},
+    {"time,key,ttl\n600000000,a,600000060\n", "a~60@600000000 ", {0}},
+    {"time,key,ttl\n1800000000,a,315360000\n", "a~315360000@1800000000 ", {0}},
+    {"time,key,expiry\n1800000000000,a,1800000060000\n", "a~60@1800000000 ", {0}},
+    {"time,key,expires\n2024-03-05T10:00:00Z,a,2024-03-05T10:01:00Z\n", "a~60@1709632800 ", {0}},
+    {"created_at,key,expire_time\n2024-03-05 10:00:00,a,9\n", "a~9@1709632800 ", {0}},
+    {"wait_time,request_time,key,ttl\n5,1,a,9\n2,3,b,9\n", "a~9@1 b~9@3 ", {0}},
+    {"row,key,ttl\n1,a,9\n2,b,9\n", "a~9 b~9 ", {0}},
     {"a\nb\na", "a b a ", {0}},
     {"\xef\xbb\xbf"
      "a\r\n\r\n  b\t\r\n\xef\xbb\xbf"
@@ -172,6 +189,8 @@ END_TEST
 
 static const struct example refused[] = {
     {"id,who\n1,a\n2,a\n3,b\n", "which column is the key? 'id' seems to number the lines", {0}},
+    {"item,a\nitem,b\nitem,c\n", "which of the 2 columns", {0}},
+    {"2024-03-05T10:00:00|a\n2024-03-05T10:00:00|b\n", "which of the 2 columns", {0}},
     {"key,op_count\na,many\n", "line 2: 'many' is not a count", {0}},
     {"OK\r\nEND\r\n", "there are no requests", {0}},
     {"key=a exp=-1\nBUSY\n", "line 2: 'BUSY' is no line of a server's dump", {0}},
@@ -214,6 +233,12 @@ START_TEST(zeros_and_very_wide_tables_are_not_read_as_requests)
     for (size_t at = 0; at < sizeof bytes; at++)
         bytes[at] = "7,"[at % 2];
     assert_fault(read_all(bytes, sizeof bytes, automatic), "361 columns are more than");
+    memcpy(bytes + 600, "\n7\n", sizeof "\n7\n");
+    bytes[0] = 'a';
+    bytes[1] = '\n';
+    assert_fault(read_all(bytes, strlen(bytes), automatic), "300 columns are more than");
+    memset(bytes, 0xff, sizeof bytes);
+    assert_fault(read_all(bytes, sizeof bytes, automatic), "record 1 is all one byte");
 }
 END_TEST
 
