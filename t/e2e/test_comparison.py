@@ -95,7 +95,9 @@ class Commands:
     def spoil(self, words, value):
         """Not where memcached would touch keys before it fails, nor so that a store's length moves:
         then memcached runs the value as commands."""
-        if words[0] in (b"gat", b"gats", b"flush_all") or words[0] == b"ma" and b"MD" in words:
+        if words[0] in (b"gat", b"gats", b"flush_all"):
+            return words
+        if {b"MD", b"x"} & set(words[2:]) and value is None:  # meta() has chosen their flags
             return words
         at, odd = self.random.randrange(1, len(words) + 1), self.pick(ODD_WORDS)
         length_at = 0 if value is None else 2 if words[0] == b"ms" else 4
