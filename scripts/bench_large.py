@@ -40,9 +40,8 @@ def measure_size(servers: dict[str, list[str]], size: int, flags: list[str]) -> 
 
 def measure(servers: dict[str, list[str]]) -> Iterator[Row]:
     with tls_flags() as secure:
-        for (transport, flags), (label, size) in itertools.product(
-                {"plain": [], "TLS": secure}.items(), SIZES.items()):
-            for row in measure_size(servers, size, flags):
+        for transport, (label, size) in itertools.product(("plain", "TLS"), SIZES.items()):
+            for row in measure_size(servers, size, secure if transport == "TLS" else []):
                 yield {"transport": transport, "size": label, **row}
 
 
