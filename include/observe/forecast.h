@@ -11,6 +11,7 @@ struct forecast_counts {
     uint64_t misses[SHADOWS]; /* as estimated from the sample alone, without `unanswered` */
     uint64_t unanswered;
     uint64_t sampled_reads;
+    uint64_t unseen_hits; /* see struct shadow_counts */
     uint64_t sampled_requests;
     uint64_t dropped_requests;
 

@@ -25,6 +25,7 @@ struct shadow_counts {
     double misses[SHADOWS];
     double unanswered; /* misses that no store followed, of keys that no shadow had; not in those */
     uint64_t reads;    /* that were sampled */
+    uint64_t unseen_hits; /* those of them that hit an item which the shadows never saw stored */
 };
 
 unsigned shadows_memory_percent(enum shadow_id id);

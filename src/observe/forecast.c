@@ -27,6 +27,7 @@ enum {
 enum count {
     COUNT_UNANSWERED = SHADOWS, /* after each shadow's misses */
     COUNT_READS,
+    COUNT_UNSEEN_HITS,
     COUNT_REQUESTS,
     COUNT_DROPPED,
     COUNTS
@@ -78,6 +79,7 @@ static void publish(struct forecast *forecast)
         store_relaxed(&forecast->counts[at], (uint64_t)counts->misses[at]);
     store_relaxed(&forecast->counts[COUNT_UNANSWERED], (uint64_t)counts->unanswered);
     store_relaxed(&forecast->counts[COUNT_READS], counts->reads);
+    store_relaxed(&forecast->counts[COUNT_UNSEEN_HITS], counts->unseen_hits);
     store_relaxed(&forecast->counts[COUNT_REQUESTS], forecast->requests);
     store_relaxed(&forecast->counts[COUNT_DROPPED], forecast->dropped);
     double represented;
@@ -223,6 +225,7 @@ void forecast_read(const struct forecast *forecast, struct forecast_counts *coun
     *counts = (struct forecast_counts){
         .unanswered = since_reset(forecast, COUNT_UNANSWERED),
         .sampled_reads = since_reset(forecast, COUNT_READS),
+        .unseen_hits = since_reset(forecast, COUNT_UNSEEN_HITS),
         .sampled_requests = since_reset(forecast, COUNT_REQUESTS),
         .dropped_requests = since_reset(forecast, COUNT_DROPPED),
         .sampled_keys = load_relaxed(&forecast->sampled_keys),

@@ -9,6 +9,7 @@
 #define LOSS_MAX 0.01
 #define RATIO_STEP_MIN 0.001
 #define DROPPED_NOTED 0.02 /* of the sampled requests */
+#define UNSEEN_MAX 0.01    /* of the sampled reads */
 
 enum {
     READS_MIN = 1000,
@@ -84,6 +85,11 @@ static int choose_advice(const struct forecast_report *forecast, char *advice, s
     if (twice > 0 || four_times > 0)
         return snprintf(advice, room, "%s the memory would cut misses by %.0f%%",
                         twice > 0 ? "twice" : "four times", 100 * (twice > 0 ? twice : four_times));
+    /* Every shadow counts an unseen hit as a hit, though a smaller cache might have missed. */
+    const struct forecast_counts *counts = &forecast->counts;
+    if (loses_nothing(forecast, SHADOW_MEMORY_50) &&
+        (double)counts->unseen_hits > UNSEEN_MAX * (double)counts->sampled_reads)
+        return snprintf(advice, room, "it is too early to tell whether less memory would do");
     if (loses_nothing(forecast, SHADOW_MEMORY_50))
         return snprintf(advice, room, "%s the memory would miss no more",
                         loses_nothing(forecast, SHADOW_MEMORY_25) ? "a quarter of" : "half");

@@ -340,6 +340,7 @@ static void play_hit(struct shadows *shadows, struct sampled_key *key,
 {
     shadows->counts.reads++;
     bool known = key && forecast_stratum(key->size) == forecast_stratum(request->size);
+    shadows->counts.unseen_hits += !known;
     key = prepare_key(shadows, key, request);
     key->awaits_refill = false;
     unsigned missed = known ? read_key(shadows, key, request->now) : (1u << SHADOWS) - 1;

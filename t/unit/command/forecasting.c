@@ -200,6 +200,21 @@ START_TEST(overload_drops_samples_and_says_so)
 }
 END_TEST
 
+/* As after a start with -e: 20 MB that the shadows did not see come are read. */
+START_TEST(hits_on_loaded_items_are_no_reason_to_shrink)
+{
+    struct forecast_ring *ring = forecast_ring(stats_forecaster(rig.admin.stats));
+    for (uint64_t key = 1; key <= 2000; key++)
+        forecast_ring_put(ring, key * 0x9e3779b97f4a7c15, SAMPLED_HIT, 10000, CACHE_NEVER, 2);
+    struct forecast_report forecast = report();
+    char advice[FORECAST_ADVICE_MAX];
+    forecast_report_advice(&forecast, advice);
+    ck_assert_str_eq(advice, "it is too early to tell whether less memory would do");
+    stats_reset(rig.admin.stats);
+    ck_assert_uint_eq(report().counts.unseen_hits, 0);
+}
+END_TEST
+
 static const struct {
     uint64_t misses[SHADOWS], sampled_reads;
     const char *advice;
@@ -284,6 +299,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_refill_is_no_write_to_a_shadow_that_had_the_item);
     tcase_add_test(tests, it_comes_near_to_real_caches_with_those_settings);
     tcase_add_test(tests, overload_drops_samples_and_says_so);
+    tcase_add_test(tests, hits_on_loaded_items_are_no_reason_to_shrink);
     tcase_add_loop_test(tests, advice_names_the_cheapest_gain, 0, COUNT_OF(advised));
     tcase_add_test(tests, the_ring_keeps_each_workers_order_and_counts_what_it_drops);
     suite_add_tcase(suite, tests);
