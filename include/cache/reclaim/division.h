@@ -19,7 +19,7 @@ struct division {
 
     _Alignas(CACHE_LINE) struct spinlock lock; /* for writing those, and for all below */
     bool never_evict;
-    cache_time ghosts_expired_at;
+    cache_time ghosts_expired_at; /* used by division_maintain() alone, without the lock */
     uint64_t skipped_until[CACHE_CLASSES_MAX]; /* a tick */
     struct earnings earnings;
 };
@@ -29,7 +29,7 @@ bool division_init(struct division *division, const struct table *table,
                    const struct cache_config *config);
 void division_destroy(struct division *division);
 
-/* Background work: keeps the figures up to date while nothing is evicted. */
+/* Background work: keeps the figures up to date while nothing is evicted. One thread at a time. */
 void division_maintain(struct division *division, struct session *session);
 
 /* Whether a class that is full should get another's page, instead of evicting its own items. */

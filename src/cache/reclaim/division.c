@@ -13,7 +13,7 @@ enum {
 };
 
 /* A move costs work and some items, so it must gain more than this. */
-#define GAIN_MIN 1.2
+#define GAIN_MIN 1.35
 /* A large class is out of use once the cache has been refilled so often without a hit in it. */
 #define UNUSED_TURNS 2.0
 

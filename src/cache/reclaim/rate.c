@@ -7,7 +7,7 @@
 #define HITS_TO_COMPARE 16.0 /* seen or expected, before the latest evidence is judged */
 #define CHANGE_FACTOR 3.0
 /* Requests come in bursts. A lull shorter than this does not show that a rate has fallen. */
-#define LULL_TURNS 0.5
+#define LULL_TURNS 1.0
 
 void rate_observe(struct rate *rate, struct evidence evidence, double turns)
 {
