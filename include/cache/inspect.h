@@ -57,6 +57,7 @@ struct cache_class_stats {
     uint32_t chunks_per_page;
     bool chained; /* a large class: an item takes many chunks, and shares pages with the other large
                      classes */
+    bool stubs;   /* its items have their values on disk */
     uint32_t age_seconds;     /* the longest idle time; in a large class, of a sample */
     uint32_t evicted_seconds; /* the idle time of the latest victim */
     /* The hits that a megabyte more would bring in a billion reads of the cache. */

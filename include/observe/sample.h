@@ -12,8 +12,9 @@ enum {
 struct sample {
     struct sample_value {
         uint64_t number;
-        bool is_set;                /* by sample_set() or sample_printf() */
+        bool is_set;                /* by a source, with one of the calls below */
         char text[SAMPLE_TEXT_MAX]; /* if not empty, this is shown in place of the number */
+        const char *borrowed;       /* and so is this, if not NULL */
     } values[STAT_COUNT];
     struct cache_stats cache;
 
@@ -43,6 +44,8 @@ static inline uint64_t thread_stats_read(const struct thread_stats *counters, en
 void sample_set(struct sample *sample, enum stat_id id, uint64_t number);
 /* For a value that is no whole number. */
 void sample_printf(struct sample *sample, enum stat_id id, const char *format, ...) PRINTF_LIKE(3);
+/* For text of any length. It is not copied, so it must outlast the sample. */
+void sample_borrow(struct sample *sample, enum stat_id id, const char *text);
 void sample_add_thread(struct sample *sample, const struct thread_stats *counters);
 
 /* Returns the value as text, which may lie in `digits`, or NULL if the statistic is left out. */

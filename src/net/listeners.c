@@ -34,8 +34,9 @@ struct listeners {
     struct workers *workers;
     struct listener each[ADDRESSES_MAX];
     size_t count;
-    bool passed;       /* by systemd, and so bound already */
-    char *socket_file; /* its absolute path, once this process has made it */
+    bool passed;         /* by systemd, and so bound already */
+    char *socket_file;   /* its absolute path, once this process has made it */
+    struct buffer bound; /* the addresses in use as a string, from the start on */
     struct event *retry;
     int spare; /* a descriptor to give up when there is none for refusing a client, or -1 */
     int64_t warned_at, paused_at;
@@ -355,11 +356,16 @@ bool listeners_start(struct listeners *listeners, struct event_base *events,
         if (listener->socket < 0)
             continue;
         address_of_socket(listener->socket, &listener->address);
+        char text[ADDRESS_TEXT_MAX];
+        buffer_printf(&listeners->bound, "%s%s", listeners->bound.length ? "," : "",
+                      address_text(&listener->address, text));
         store_relaxed(&listener->accepted_at, clock_precise());
         listener->readable =
             event_new(events, listener->socket, EV_READ | EV_PERSIST, on_readable, listener);
         started = listener->readable && !event_add(listener->readable, NULL);
     }
+    buffer_append(&listeners->bound, "", 1);
+    started = started && !listeners->bound.failed;
     return started || FAIL(error, "cannot wait for connections: out of memory");
 }
 
@@ -388,6 +394,7 @@ void listeners_destroy(struct listeners *listeners)
     if (listeners->retry)
         event_free(listeners->retry);
     free(listeners->socket_file);
+    buffer_free(&listeners->bound);
     free(listeners);
 }
 
@@ -427,6 +434,8 @@ static void collect_stats(void *context, struct sample *sample)
     sample_set(sample, STAT_ACCEPTING_CONNS, !load_relaxed(&listeners->out_of_descriptors));
     sample_set(sample, STAT_LISTEN_DISABLED_NUM, load_relaxed(&listeners->pauses));
     sample_set(sample, STAT_TIME_IN_LISTEN_DISABLED_US, load_relaxed(&listeners->paused_micros));
+    if (listeners->bound.length)
+        sample_borrow(sample, STAT_ADDRESSES, listeners->bound.bytes);
     if (listeners->options->port == OPTIONS_ANY_PORT || listeners->passed)
         sample->chosen_port = address_port(&listeners->each[0].address);
 }

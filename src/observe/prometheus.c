@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/number.h"
+#include "observe/escape.h"
 #include "observe/process_metrics.h"
 
 struct writer {
@@ -55,8 +56,11 @@ static void write_line(struct writer *writer, const struct metric *metric, unsig
     for (const struct metric_label *label = labels; label < labels + COUNT_OF(labels); label++) {
         if (!label->name)
             continue;
-        buffer_printf(text, "%c%s=\"%s\"", labelled ? ',' : '{', label->name,
-                      label->value ? label->value : value);
+        /* A socket's path may hold any byte, and one that is not UTF-8 would fail the scrape. */
+        const char *words = label->value ? label->value : value;
+        buffer_printf(text, "%c%s=\"", labelled ? ',' : '{', label->name);
+        escape_readable(text, words, strlen(words));
+        buffer_append_text(text, "\"");
         labelled = true;
         if (!label->value)
             number = "1";

@@ -30,6 +30,12 @@ void sample_printf(struct sample *sample, enum stat_id id, const char *format, .
     va_end(arguments);
 }
 
+void sample_borrow(struct sample *sample, enum stat_id id, const char *text)
+{
+    assert(text && stats_table[id].reset != STAT_ZEROED);
+    claim(sample, id)->borrowed = text;
+}
+
 void sample_add_thread(struct sample *sample, const struct thread_stats *counters)
 {
     for (enum stat_id id = 0; id < STAT_COUNT; id++)
@@ -42,6 +48,8 @@ const char *sample_text(const struct sample *sample, enum stat_id id, char digit
     if (needed && !sample->values[needed].is_set)
         return NULL;
     const struct sample_value *value = &sample->values[id];
+    if (value->borrowed)
+        return value->borrowed;
     if (*value->text)
         return value->text;
     *number_format(digits, value->number) = '\0';

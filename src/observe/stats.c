@@ -3,6 +3,7 @@
 #include <assert.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <sys/utsname.h>
 
 #include "observe/disk_stats.h"
 #include "observe/stats_settings.h"
@@ -16,6 +17,7 @@ struct stats_registry {
     struct prefixes *prefixes;
     struct forecast *forecast; /* NULL if it is off */
     int64_t started;           /* Unix time */
+    struct utsname machine;
     struct stats_source sources[STATS_SOURCES_MAX];
     size_t source_count;
 
@@ -41,6 +43,7 @@ struct stats_registry *stats_registry_create(const struct options *options,
         .started = clock_unix(clock),
         .lock = PTHREAD_MUTEX_INITIALIZER,
     };
+    uname(&stats->machine);
     bool forecasts = !forecast_why_off(settings);
     if (forecasts)
         stats->forecast = forecast_create(cache, &settings->cache);
@@ -130,6 +133,7 @@ static void collect_identity(const struct stats_registry *stats, struct sample *
     sample_set(sample, STAT_THREADS, settings->threads);
     sample_printf(sample, STAT_VERSION, "%s", PROTOCOL_LEVEL);
     sample_printf(sample, STAT_NBQCACHED_VERSION, "%s", PACKAGE_VERSION);
+    sample_borrow(sample, STAT_HOST_NAME, stats->machine.nodename);
     sample_printf(sample, STAT_POLICY, "%s", settings->cache.policy->name);
 }
 

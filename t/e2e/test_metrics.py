@@ -9,6 +9,7 @@ import subprocess
 import time
 
 import pytest
+from certificates import Authority, tls_flags
 from harness import PATIENCE, free_port, tool, wait_until
 
 
@@ -67,15 +68,32 @@ def test_metrics_have_the_exporters_names_and_pass_promtool(server):
     assert (verdict.returncode, verdict.stderr) == (0, "")
 
 
-def test_the_page_is_self_contained_and_reads_metrics_that_exist(server):
-    with server.connect() as client:
-        client.store(b"key", b"value")
-    (status, page), (_, metrics) = fetch(server, "/"), fetch(server, "/metrics")
+def test_the_page_is_self_contained_and_reads_metrics_that_exist(server, start, tmp_path):
+    port, plain = free_port(), free_port()
+    optional = start("--metrics", f"127.0.0.1:{port}", "-e", tmp_path / "cache",
+                     "-o", f"ext_path={tmp_path}/tier:64m", "-l", f"notls:127.0.0.1:{plain}",
+                     *tls_flags(Authority(tmp_path).issue("server")))
+    optional.web, optional.port = ("127.0.0.1", port), plain
+    metrics = ""
+    for daemon in server, optional:  # one with a disk tier has no forecast
+        with daemon.connect() as client:
+            client.store(b"key", b"value")
+        metrics += fetch(daemon, "/metrics")[1]
+    status, page = fetch(server, "/")
     assert status == 200 and not re.search(r"https?:|src=|innerHTML", page)
-    used = re.findall(r'(?:sum|all|rate|label|of)\("(\w*[a-z])"', page)
-    assert len(used) > 15
-    for name in used:
-        assert re.search(rf"^(memcached_(slab_)?)?{name}\b", metrics, re.M), name
+    used = set(re.findall(r"(?:memcached|nbqcached)_\w+", page))
+    assert len(used) > 40 and used - set(re.findall(r"^\w+", metrics, re.M)) == set()
+
+
+def test_metrics_name_the_host_and_all_addresses(start):
+    port, second = free_port(), free_port()
+    server = start("--metrics", f"127.0.0.1:{port}", "-l", f"127.0.0.1:{second}")
+    server.web = ("127.0.0.1", port)
+    server.stats()
+    assert {
+        f'nbqcached_host_info{{hostname="{socket.gethostname()}"}} 1',
+        f'nbqcached_listen_info{{addresses="127.0.0.1:{server.port},127.0.0.1:{second}"}} 1',
+    } <= set(fetch(server, "/metrics")[1].splitlines())
 
 
 def test_healthz_answers_and_bad_requests_are_refused(server):

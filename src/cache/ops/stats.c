@@ -114,6 +114,7 @@ void stats_read_class(struct stats *stats, unsigned class_id, struct cache_class
 
     struct slab_class *class = &table->slabs.classes[class_id];
     struct chunk_counts counts = count_chunks(table, class);
+    out->stubs = slabs_is_for_stubs(&table->slabs, class);
     out->chained = slabs_is_large(&table->slabs, class);
     if (out->chained)
         add_share_of_pieces(table, class_id, &counts);

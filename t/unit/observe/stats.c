@@ -112,6 +112,20 @@ START_TEST(a_setting_cannot_forge_a_line)
     ASSERT_ONCE(lines_of(stats_settings), "STAT domain_socket /a%0AEND\r\n");
 }
 
+static void collect_address(void *context, struct sample *sample)
+{
+    (void)context;
+    sample_borrow(sample, STAT_ADDRESSES,
+                  "/run/a/path/that/is/longer/than/a/sample/holds/\"\n\xff");
+}
+
+START_TEST(an_address_cannot_break_out_of_its_label)
+{
+    stats_add_source(stats, (struct stats_source){.collect = collect_address});
+    ASSERT_ONCE(metrics(), "\nnbqcached_listen_info{addresses="
+                           "\"/run/a/path/that/is/longer/than/a/sample/holds/%22%0A%FF\"} 1\n");
+}
+
 static void collect_tls(void *context, struct sample *sample)
 {
     (void)context;
@@ -174,6 +188,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, the_counts_of_all_sources_are_summed_in_stats_and_metrics);
     tcase_add_test(tests, a_reset_zeroes_the_rows_that_say_so_and_no_others);
     tcase_add_test(tests, a_setting_cannot_forge_a_line);
+    tcase_add_test(tests, an_address_cannot_break_out_of_its_label);
     tcase_add_test(tests, the_rows_of_a_feature_appear_only_with_its_source);
     tcase_add_test(tests, metrics_count_cas_apart_from_set_and_label_each_class);
     tcase_add_test(tests, no_name_is_declared_twice_and_no_family_is_split);
