@@ -146,7 +146,7 @@ START_TEST(any_change_to_a_hit_in_a_real_history_is_found)
     fixture_open(&config);
     struct event *events = recorder_start_history(CALLS);
     recorder.session = session;
-    recorder_enter(&recorder);
+    recorder_enter(&recorder, false);
     for (unsigned call = 0; call < CALLS; call++)
         recorder_any(&recorder, call % 3, 20 * KB);
     recorder_leave(&recorder);

@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "base/race.h"
 #include "base/random.h"
@@ -39,6 +40,12 @@ static const struct phase {
     {.calls = 4000, .recent_keys = 30, .length = 200, .megabytes = 2, .flush_every = 4},
 };
 
+enum disk {
+    DISK_NONE,
+    DISK_SOUND,  /* read through io_uring, where that is allowed */
+    DISK_FAULTY, /* some reads and writes are slow, fail, are lost or are corrupted */
+};
+
 struct actor {
     pthread_t thread;
     unsigned odds; /* against a yield at a race point */
@@ -47,6 +54,7 @@ struct actor {
 
 static struct {
     bool full;
+    enum disk disk;
     int64_t deadline;
     pthread_barrier_t start;
     _Atomic unsigned calls, keys;
@@ -128,7 +136,7 @@ static void *act(void *argument)
 {
     struct actor *actor = argument;
     struct recorder *recorder = &actor->recorder;
-    recorder_enter(recorder);
+    recorder_enter(recorder, run.disk);
     race_seed(random_next(&recorder->random), actor->odds);
     pthread_barrier_wait(&run.start);
     for (;;) {
@@ -154,6 +162,26 @@ static uint64_t setting(const char *name, uint64_t otherwise)
     return text ? strtoull(text, NULL, 10) : otherwise;
 }
 
+static void open_with_disk(struct cache_config *config)
+{
+    char path[] = "nbq-linearizability-XXXXXX";
+    int fd = mkstemp(path);
+    ck_assert_int_ge(fd, 0);
+    close(fd);
+    config->disk.paths[config->disk.path_count++] = (struct cache_disk_path){path, 6 * MB};
+    config->disk.knobs[CACHE_DISK_ITEM_SIZE] = 100;
+    config->disk.knobs[CACHE_DISK_ITEM_AGE] = 0; /* so that the hot keys go to disk too */
+    config->disk.knobs[CACHE_DISK_LOW_TTL] = 2;
+    config->disk.fault_one_in = run.disk == DISK_FAULTY ? 50 : 0;
+    struct buffer error = {0};
+    cache = cache_create(config);
+    bool opened = cache && cache_disk_open(cache, &config->disk, &error) && cache_disk_start(cache);
+    unlink(path);
+    buffer_free(&error);
+    ck_assert(opened);
+    session = cache_session_create(cache);
+}
+
 static void open_cache(int policy, bool full, uint64_t seed)
 {
     struct cache_config config = fixture_config(full ? 3 : 128);
@@ -164,7 +192,10 @@ static void open_cache(int policy, bool full, uint64_t seed)
     config.clock_max = seed / 4 % 2 ? 1 : UINT8_MAX;
     config.seed = seed;
     config.on_eviction = recorder_note_eviction;
-    fixture_open(&config);
+    if (run.disk)
+        open_with_disk(&config);
+    else
+        fixture_open(&config);
     cache_report_evictions(cache, true);
 }
 
@@ -191,6 +222,16 @@ static void record_history(bool full, uint64_t seed)
     pthread_barrier_destroy(&run.start);
 }
 
+static void assert_disk_coverage(void)
+{
+    struct cache_disk_stats disk;
+    cache_disk_stats(cache, &disk);
+    ck_assert_uint_gt(disk.counters[CACHE_DISK_HITS], 200);
+    ck_assert_uint_gt(disk.counters[CACHE_DISK_RECACHED], 0);
+    ck_assert_uint_gt(disk.counters[CACHE_DISK_RESCUES], 0);
+    ck_assert_int_eq(disk.counters[CACHE_DISK_MISSES] > 0, run.disk == DISK_FAULTY);
+}
+
 static void assert_coverage(bool full)
 {
     ck_assert_uint_gt(counter(CACHE_GET_HITS), 1000);
@@ -200,7 +241,9 @@ static void assert_coverage(bool full)
     ck_assert_uint_gt(counter(CACHE_GET_FLUSHED), 10);
     ck_assert_uint_gt(counter(CACHE_CRAWLER_RECLAIMED), 100);
     ck_assert_uint_gt(current_stats().index_resizes, 100);
-    if (full) {
+    if (run.disk) {
+        assert_disk_coverage();
+    } else if (full) {
         ck_assert_uint_gt(counter(CACHE_EVICTIONS), 1000);
         ck_assert_uint_gt(counter(CACHE_SLABS_MOVED), 20);
         ck_assert_uint_gt(counter(CACHE_REASSIGN_RESCUES), 100);
@@ -214,7 +257,8 @@ static void check_histories(int policy, bool full)
 {
     uint64_t first = setting("NBQ_SEED", 0), histories = setting("NBQ_STRESS", 1);
     /* The index shrinks in most histories, but not in all. */
-    for (uint64_t seed = first; seed < first + histories || (full && !run.index_shrank); seed++) {
+    for (uint64_t seed = first;
+         seed < first + histories || (full && !run.disk && !run.index_shrank); seed++) {
         ck_assert_msg(seed < first + histories + EXTRA_HISTORIES, "the index never shrinks");
         struct event *events = recorder_start_history(EVENTS_MAX);
         open_cache(policy, full, seed);
@@ -249,6 +293,14 @@ START_TEST(a_cache_with_room_loses_nothing)
 }
 END_TEST
 
+START_TEST(a_disk_tier_loses_only_what_it_reports)
+{
+    for (run.disk = DISK_SOUND; run.disk <= DISK_FAULTY; run.disk++)
+        check_histories(_i, true);
+    run.disk = DISK_NONE;
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("linearizability");
@@ -264,5 +316,7 @@ Suite *test_suite(void)
     /* The policy decides nothing while there is room, so a short run tries one. */
     tcase_add_loop_test(suite_add_case(suite, "roomy"), a_cache_with_room_loses_nothing, first,
                         getenv("NBQ_STRESS") ? end : MIN_OF(first + 1, end));
+    tcase_add_loop_test(suite_add_case(suite, "disk"), a_disk_tier_loses_only_what_it_reports,
+                        first, getenv("NBQ_STRESS") ? end : MIN_OF(first + 1, end));
     return suite;
 }

@@ -1,5 +1,6 @@
 #include "stress/recorder.h"
 
+#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -166,7 +167,7 @@ static void call_get(struct recorder *recorder, struct event *event, const struc
         if (take_hit(recorder, event, &read))
             return;
     }
-    event->result = CACHE_NOT_FOUND;
+    event->result = read.pending ? CACHE_PENDING : CACHE_NOT_FOUND;
 }
 
 static void call_fetch(struct recorder *recorder, struct event *event, const struct cache_key *key)
@@ -295,6 +296,43 @@ static const struct call {
     {EVENT_DELETE, 1, call_delete}, {EVENT_ARITHMETIC, 2, call_arithmetic},
 };
 
+static void load_value(struct recorder *recorder, const struct cache_key *key)
+{
+    int fds[CACHE_PORT_FDS];
+    cache_port_fds(recorder->port, fds);
+    cache_loads_begin(recorder->loads);
+    cache_loads_add(recorder->loads, key);
+    cache_loads_submit(recorder->loads);
+    dawdle(recorder);
+    cache_port_run(recorder->port, -1);
+    while (!cache_loads_are_done(recorder->loads)) {
+        struct pollfd polled[] = {{fds[0], POLLIN, 0}, {fds[1], POLLIN, 0}};
+        poll(polled, COUNT_OF(polled), -1);
+        cache_port_run(recorder->port, polled[0].revents ? fds[0] : -1);
+    }
+    dawdle(recorder);
+}
+
+/* Repeats the call, with the same choices, until it is no longer pending. */
+static void make_with_disk(struct recorder *recorder, const struct call *call, struct event *event,
+                           const struct cache_key *key)
+{
+    const struct event drawn = *event;
+    const uint64_t random = recorder->random;
+    for (;;) {
+        cache_loads_enter(recorder->loads);
+        call->make(recorder, event, key);
+        cache_loads_leave(recorder->loads, key);
+        if (event->result != CACHE_PENDING)
+            break;
+        load_value(recorder, key);
+        *event = drawn;
+        recorder->random = random;
+    }
+    if (call->kind == EVENT_STORE && !pick(recorder, 4))
+        cache_disk_write_through(recorder->session, key);
+}
+
 static void record(struct recorder *recorder, const struct call *call, uint32_t number,
                    uint32_t length)
 {
@@ -304,7 +342,10 @@ static void record(struct recorder *recorder, const struct call *call, uint32_t 
     if (call->kind == EVENT_STORE)
         event->given.length = pick(recorder, length);
     recorder_begin(recorder, event);
-    call->make(recorder, event, &key.key);
+    if (recorder->port)
+        make_with_disk(recorder, call, event, &key.key);
+    else
+        call->make(recorder, event, &key.key);
     recorder_end(recorder);
     if (!pick(recorder, 4))
         read_pinned_value(recorder);
@@ -326,12 +367,19 @@ void recorder_any(struct recorder *recorder, uint32_t key, uint32_t length)
     record(recorder, call, key, length);
 }
 
-void recorder_enter(struct recorder *recorder)
+void recorder_enter(struct recorder *recorder, bool with_disk)
 {
     own_recorder = recorder;
+    if (with_disk && (!(recorder->port = cache_port_create(recorder->session)) ||
+                      !(recorder->loads = cache_loads_create(recorder->port))))
+        ck_abort_msg("there is no way to the disk");
 }
 
 void recorder_leave(struct recorder *recorder)
 {
+    if (recorder->port) {
+        cache_loads_destroy(recorder->loads);
+        cache_port_destroy(recorder->port);
+    }
     read_pinned_value(recorder);
 }

@@ -1,12 +1,15 @@
 /* Makes random calls on the fixture's cache and writes them into a history. */
 #pragma once
 
+#include "cache/disk.h"
 #include "stress/history.h"
 #include "unit/cache/fixture.h"
 
 /* One thread's. */
 struct recorder {
     struct cache_session *session;
+    struct cache_port *port; /* NULL without a disk tier, as is the next */
+    struct cache_loads *loads;
     uint64_t random;
     struct event *call;     /* under way */
     struct event *eviction; /* the latest that it has caused */
@@ -24,7 +27,7 @@ void recorder_note_eviction(void *context, const char *key, size_t key_length,
                             const struct cache_item *item);
 
 /* The first call on the recorder's thread, and the last. */
-void recorder_enter(struct recorder *recorder);
+void recorder_enter(struct recorder *recorder, bool with_disk);
 void recorder_leave(struct recorder *recorder);
 
 /* For calls that the thread makes itself. An event of its own stays out of the history. */
