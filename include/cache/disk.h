@@ -120,6 +120,8 @@ void cache_loads_submit(struct cache_loads *loads);
 
 /* If false, the port will become readable. */
 bool cache_loads_are_done(struct cache_loads *loads);
+/* About the bytes of the value that will be used next; 0 if there is none. */
+size_t cache_loads_next_size(const struct cache_loads *loads);
 
 /* Between these two, one operation of the port's session may use the values. The second frees the
  * value that it has used, or brings that back to memory if it is read often. */

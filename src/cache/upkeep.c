@@ -1,9 +1,9 @@
 #include "cache/upkeep.h"
 
 #include <sched.h>
-#include <signal.h>
 #include <stdlib.h>
 
+#include "base/thread.h"
 #include "cache/reclaim/allocator.h"
 #include "cache/reclaim/purger.h"
 
@@ -105,7 +105,6 @@ void upkeep_resume(struct upkeep *upkeep)
 static void *run_thread(void *argument)
 {
     struct upkeep *upkeep = argument;
-    pthread_setname_np(pthread_self(), "nbq-upkeep");
     unsigned millis;
     do {
         pthread_mutex_lock(&upkeep->working);
@@ -117,17 +116,6 @@ static void *run_thread(void *argument)
     return NULL;
 }
 
-/* The thread starts with all signals blocked: they are the business of the cache's owner. */
-static bool start_thread(struct upkeep *upkeep)
-{
-    sigset_t all, before;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    upkeep->has_thread = pthread_create(&upkeep->thread, NULL, run_thread, upkeep) == 0;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return upkeep->has_thread;
-}
-
 struct upkeep *upkeep_create(const struct upkeep_parts *parts, bool with_thread)
 {
     struct upkeep *upkeep = calloc(1, sizeof *upkeep);
@@ -135,7 +123,9 @@ struct upkeep *upkeep_create(const struct upkeep_parts *parts, bool with_thread)
         return NULL;
     upkeep->parts = *parts;
     pthread_mutex_init(&upkeep->working, NULL);
-    if (!with_thread || start_thread(upkeep))
+    upkeep->has_thread =
+        with_thread && thread_start(&upkeep->thread, "nbq-upkeep", run_thread, upkeep);
+    if (upkeep->has_thread == with_thread)
         return upkeep;
     free(upkeep);
     return NULL;

@@ -114,8 +114,10 @@ static void serve(struct worker *worker)
         if (unlikely(worker->disk))
             review_if_due(worker); /* what the disk has delivered goes out in this round */
         batch_serve_ready(worker);
-        if (unlikely(worker->disk))
+        if (unlikely(worker->disk)) {
+            worker->disk_work = 0;
             worker->review_due |= cache_port_run(worker->disk, -1);
+        }
         if (checks_timeouts)
             timeouts_check(worker);
         review_if_due(worker);

@@ -2,6 +2,12 @@
 
 #include "net/upload.h"
 
+/* In bytes of values, and what a reply costs beside its bytes. */
+enum {
+    DISK_WORK_MAX = 128 << 10,
+    DISK_WORK_EACH = 16 << 10,
+};
+
 static void try_resume_line(struct connection *connection)
 {
     if (input_extend(&connection->worker->inputs, &connection->input) == INPUT_OVER_BUDGET)
@@ -10,10 +16,16 @@ static void try_resume_line(struct connection *connection)
     connection_resume(connection, CONNECTION_READING);
 }
 
+/* Only a few go on in each round, or hits in memory would wait behind megabytes from the disk. */
 static void try_resume_disk(struct connection *connection)
 {
-    if (!client_is_waiting(connection->client))
+    struct worker *worker = connection->worker;
+    if (worker->disk_work >= DISK_WORK_MAX) {
+        worker->review_due = true;
+    } else if (!client_is_waiting(connection->client)) {
+        worker->disk_work += DISK_WORK_EACH + cache_loads_next_size(connection->client->loads);
         connection_resume(connection, CONNECTION_RESUMING);
+    }
 }
 
 /* Each calls connection_resume() if the wait is over. */

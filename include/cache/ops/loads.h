@@ -13,6 +13,7 @@ struct load {
     uint64_t hash;
     uint64_t sequence;
     bool finished;
+    bool checked;
     bool intact;
 };
 
@@ -23,6 +24,7 @@ struct cache_loads {
     struct load_list list;    /* in the order in which they will be used */
     struct load_list earlier; /* from before cache_loads_begin(), and not named again so far */
     struct load *used;        /* by the operation that is running */
+    struct load *unchecked;   /* the first in `list` that cache_loads_enter() has not checked */
     unsigned count;
     unsigned unfinished;
     uint64_t bytes;

@@ -60,8 +60,17 @@ bool loads_finish_read(struct tier *tier, struct load *load)
         return false;
     }
     load->finished = true;
-    load->intact = read->bytes && disk_record_is_intact(read->bytes, read->size, read->seed);
     return !--load->owner->unfinished;
+}
+
+static bool is_intact(struct load *load)
+{
+    const struct disk_read *read = &load->read;
+    if (load->finished && !load->checked) {
+        load->checked = true;
+        load->intact = read->bytes && disk_record_is_intact(read->bytes, read->size, read->seed);
+    }
+    return load->intact;
 }
 
 /* Whether the load was for the very record that the stub has now. */
@@ -80,7 +89,7 @@ static struct load *find_load(const struct load_list *list, const struct writer 
     const struct entry *stub = &writer->entry;
     struct load *load;
     TAILQ_FOREACH(load, list, in_loads)
-    if (load->hash == stub->hash && ((load->intact && load->sequence == stub->item->sequence) ||
+    if (load->hash == stub->hash && ((load->sequence == stub->item->sequence && is_intact(load)) ||
                                      has_same_record(writer->session->table->disk, load, stub)))
         break;
     return load;
@@ -148,6 +157,12 @@ bool cache_loads_add(struct cache_loads *loads, const struct cache_key *key)
 void cache_loads_submit(struct cache_loads *loads)
 {
     drop_all(loads->port->tier, &loads->earlier);
+    loads->unchecked = TAILQ_FIRST(&loads->list);
+}
+
+size_t cache_loads_next_size(const struct cache_loads *loads)
+{
+    return TAILQ_EMPTY(&loads->list) ? 0 : TAILQ_FIRST(&loads->list)->read.size;
 }
 
 static bool writes_are_done(struct cache_loads *loads)
@@ -177,7 +192,7 @@ bool loads_have_value_of_stub(struct writer *writer)
     if (!load || !load->finished)
         return false;
     loads->used = load;
-    if (!load->intact) {
+    if (!is_intact(load)) {
         evictor_report(writer->handle->tier->evictor, writer->session->table, &writer->entry);
         writer_remove(writer);
     }
@@ -194,8 +209,14 @@ struct part loads_take_value(const struct writer *writer)
     return part_of_bytes(record.value, record.value_length);
 }
 
+/* A value is checked just before its use, so that it is copied while it is in the CPU's cache, and
+ * the work for many that finish at once is spread out. Doing it here keeps it from under a lock. */
 void cache_loads_enter(struct cache_loads *loads)
 {
+    if (loads->unchecked) {
+        is_intact(loads->unchecked);
+        loads->unchecked = TAILQ_NEXT(loads->unchecked, in_loads);
+    }
     loads->port->handle->loads = loads;
 }
 
@@ -227,6 +248,8 @@ void cache_loads_leave(struct cache_loads *loads, const struct cache_key *key)
                  recent_hits_note(tier->recent, load->hash, load->read.size) &&
                  tier_pressure(tier) < DISK_PRESSURE_HIGH)
             bring_back(loads, key);
+        if (loads->unchecked == load)
+            loads->unchecked = TAILQ_NEXT(load, in_loads);
         TAILQ_REMOVE(&loads->list, load, in_loads);
         free_load(tier, load);
     }
