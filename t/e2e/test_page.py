@@ -244,6 +244,26 @@ def test_a_reset_a_silence_and_a_restart_leave_gaps(serve, page):
     assert page.text("#addresses") == f"127.0.0.1:{server.port}" and len(page.texts(".keys")) == 3
 
 
+def test_a_restart_into_less_memory_shows_its_loss_once(serve, page, tmp_path):
+    server = serve("-m", 16, "-e", tmp_path / "cache")
+    with server.connect() as client:
+        for number in range(120):
+            client.store(b"large:%d" % number, bytes(100_000))
+    page.visit(server.web)
+    page.advance(10)
+    server.stop()
+    server = serve("-m", 8, "-e", tmp_path / "cache")
+    page.advance(100)
+    lost = str(server.stats()["restart_dropped_items"])
+    assert page.texts("#memory .y")[-1] == "16 MB"  # the earlier points are not cut off
+    read(server, 9, 0)
+    page.advance(100)
+    with server.connect() as client:
+        client.expect(b"stats reset\r\n", b"RESET\r\n")
+    page.advance(1)
+    assert page.warnings() == [["Items lost in the restart", lost, False]]
+
+
 def test_keys_stay_text_and_fit_a_phone_in_both_schemes(serve, page):
     server = serve("--metrics-keys", "-D", ":")
     key = MARKUP + b":" + b"w" * 200
