@@ -25,6 +25,11 @@ bool refusal_of_value(struct parser *parser, struct request *request, uint64_t l
 bool refusal_of_store(struct parser *parser, const struct line *line, struct request *request,
                       enum status status);
 
+/* For a classic store whose value did not end where its fifth word said. With the key "user 42",
+ * that word is the expiry time. If the line ends in a greater length, this skips the rest of that.
+ * Returns true. */
+bool refusal_of_bad_data(struct parser *parser, const struct line *line, struct request *request);
+
 /* Consumes the last bytes that are to be skipped, which must all be in the input, and makes the
  * request that sends the error. Returns true. */
 bool refusal_finish(struct parser *parser, struct input *input, struct request *request);

@@ -1,6 +1,7 @@
 #include "protocol/refusal.h"
 
 #include <assert.h>
+#include <ctype.h>
 
 #include "base/compiler.h"
 #include "protocol/binary.h"
@@ -41,21 +42,42 @@ static bool has_empty_key(const struct line *line)
     return line->count > 1 && words[1].bytes - words[0].bytes > (ptrdiff_t)words[0].length + 1;
 }
 
-/* The length is the fifth word, unless the key is empty or has spaces in it, which is what comes
- * of a client that does not check its keys. The fields behind such a key are still right, so they
- * are counted from the end of the line. */
-static bool find_text_length(const struct line *line, bool has_cas, uint64_t *length)
+/* Whether the word was meant as a number, even if its field cannot take it, as with -1 or 1.5. */
+static bool looks_numeric(struct word word)
+{
+    for (size_t at = 0; at < word.length; at++) {
+        char byte = word.bytes[at];
+        if (!isdigit((unsigned char)byte) && byte != '.' && (at || (byte != '-' && byte != '+')))
+            return false;
+    }
+    return true;
+}
+
+/* A client that does not check its keys sends one that is empty or has spaces in it. The fields
+ * behind such a key are still right, so this counts them from the end of the line. */
+static bool find_length_from_end(const struct line *line, bool has_cas, uint64_t *length)
 {
     struct word last[LINE_WORDS_MAX];
     size_t count = line_last_words(line, last, COUNT_OF(last));
     size_t behind = word_is(last[0], "noreply") + (size_t)has_cas, usual = behind + 5;
-    uint64_t flags;
-    int64_t exptime;
-    if ((count > usual || (count == usual - 1 && has_empty_key(line))) &&
-        word_to_u64(last[behind], length) && word_to_exptime(last[behind + 1], &exptime) &&
-        word_to_u64(last[behind + 2], &flags))
+    return (count > usual || (count == usual - 1 && has_empty_key(line))) &&
+           looks_numeric(last[behind + 2]) && looks_numeric(last[behind + 1]) &&
+           word_to_u64(last[behind], length);
+}
+
+/* The length is the fifth word, whatever follows it, if the two words before it are numbers too.
+ * If they are not, they may be parts of the key. */
+static bool find_text_length(const struct line *line, bool has_cas, uint64_t *length)
+{
+    const struct word *words = line->words;
+    uint64_t fifth = 0;
+    bool readable = line->count > 4 && word_to_u64(words[4], &fifth);
+    bool in_place =
+        readable && looks_numeric(words[2]) && looks_numeric(words[3]) && !has_empty_key(line);
+    if (!in_place && find_length_from_end(line, has_cas, length))
         return true;
-    return line->count > 4 && word_to_u64(line->words[4], length);
+    *length = fifth;
+    return readable;
 }
 
 /* The length is the third word. Behind a key that is empty or has spaces it is the last number of
@@ -87,6 +109,16 @@ bool refusal_of_store(struct parser *parser, const struct line *line, struct req
     else
         refusal_skip(parser, request, length + 2, status);
     return request_answer(request, status);
+}
+
+bool refusal_of_bad_data(struct parser *parser, const struct line *line, struct request *request)
+{
+    assert(request->status == STATUS_BAD_DATA);
+    uint64_t length;
+    if (find_length_from_end(line, request->options & OPTION_COMPARE, &length) &&
+        length > request->value_length && length <= LINE_VALUE_MAX)
+        refusal_skip(parser, request, length - request->value_length, STATUS_BAD_DATA);
+    return true;
 }
 
 bool refusal_finish(struct parser *parser, struct input *input, struct request *request)

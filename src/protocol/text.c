@@ -62,7 +62,9 @@ static bool parse_store(struct parser *parser, struct input *input, const struct
         (request->options & OPTION_COMPARE &&
          (line->count < 6 || !word_to_u64(words[5], &request->cas))))
         return refusal_of_store(parser, line, request, STATUS_BAD_FORMAT);
-    return line_take_value(parser, input, request);
+    if (!line_take_value(parser, input, request))
+        return false;
+    return likely(request->command != COMMAND_ANSWER) || refusal_of_bad_data(parser, line, request);
 }
 
 /* The commands that take one line and at most one argument beside the key. */

@@ -12,7 +12,9 @@ TOO_LARGE = b"SERVER_ERROR object too large for cache\r\n"
 CLASSIC = [b"set %s 0 0 9" % LONG_KEY, b"add a x 0 9", b"replace a -1 0 9", b"append a 0 1.5 9",
            b"prepend a 0 99999999999999999999 9", b"cas a 0 0 9", b"cas a 0 0 9 x", b"SET a x 0 9",
            b"set a x 0 9 y z", b"set two words 0 300 9", b"cas two words 0 0 9 1", b"set  0 0 9",
-           b"set a 4294967296 0 9", b"set " + b"many words " * 20 + b"0 0 9"]
+           b"set a 4294967296 0 9", b"set " + b"many words " * 20 + b"0 0 9",
+           b"set %s 0 0 9 1" % LONG_KEY, b"set a -1 0 9 100", b"cas %s 0 0 9 1 2" % LONG_KEY,
+           b"set two words 0 1.5 9", b"cas  0 0 9 1", b"set user 42 0 0 9", b"cas user 42 0 3 9 1"]
 META = [b"ms %s 9" % LONG_KEY, b"ms a 9 Y", b"ms a 9 q Tx", b"ms a 9 v v", b"ms a 9 MX",
         b"ms a 9 F4294967296", b"ms ! 9 b", b"ms a 9 \xfe", b"ms a 9" + b" k" * 30,
         b"ms a 9 O" + b"o" * 40, b"ms two words 9 T0", b"ms  9 T0"]
@@ -44,6 +46,17 @@ def send_all_but_the_last_byte(server, client, request):
         client.send(request[:-1])
         wait_until(lambda: other.stats()["bytes_read"] - before >= len(request), "the bytes")
     assert not select.select([client.socket], [], [], 0)[0]
+
+
+@pytest.mark.parametrize("seconds", [0, 86400])
+def test_a_key_that_ends_in_a_number_does_not_let_a_large_value_run(start, seconds):
+    """The expiry time stands where the length should."""
+    server, value = start(), b"xxflush_all\r\n" * 20000
+    with server.connect() as client:
+        request = b"set user 42 0 %d %d\r\n%s\r\n" % (seconds, len(value), value)
+        send_all_but_the_last_byte(server, client, request)
+        client.expect(b"\nmn\r\n", b"CLIENT_ERROR bad data chunk\r\nMN\r\n")
+    assert server.stats()["cmd_flush"] == 0
 
 
 @pytest.mark.parametrize("line, kept", [(b"set a 0 0 %d", None), (b"append a 0 0 %d", b"old"),
