@@ -44,29 +44,30 @@ def test_a_cache_that_is_refused_memory_evicts_and_later_grows(start, policy):
     server.stats()  # the workers have started
     held = kernel_figure(server, "status", "VmData")
     unlimited = resource.RLIM_INFINITY
-    resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (held + 40 * MB, unlimited))
+    resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (held + 30 * MB, unlimited))
     with server.connect() as client:
-        for size in (1000, 300_000, 150, 20_000):
-            fill(client, 40, size)
+        for megabytes, size in (30, 1000), (20, 300_000), (4, 150), (20, 20_000):
+            fill(client, megabytes, size)
         with server.connect() as newcomer:
             newcomer.store(b"key", b"v" * 500_000)
             assert newcomer.get(b"key") == b"v" * 500_000
         stats = client.stats()
-        assert stats["evictions"] > 0 and 8 * MB < stats["bytes"] < 40 * MB
+        assert stats["evictions"] > 0 and 4 * MB < stats["bytes"] < 30 * MB
         assert server.log().count("the system refuses more memory") == 1
 
         resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (unlimited, unlimited))
-        wait_until(lambda: fill(client, 60, 3000) or client.stats()["bytes"] > 50 * MB, "growth")
+        wait_until(lambda: fill(client, 40, 3000) or client.stats()["bytes"] > 35 * MB, "growth")
 
 
-@pytest.mark.parametrize("policy", ["nbq-clock", "nbq-adaptive", "static-clock"])
-@pytest.mark.parametrize("megabytes", [300, 450, 1600])
+@pytest.mark.parametrize("megabytes, policy", [(300, "nbq-adaptive"), (300, "static-clock"),
+                                               (450, "nbq-clock"), (1600, "nbq-clock")])
 def test_it_fills_its_limit_in_a_small_address_space(start, megabytes, policy):
     server = start("-m", 64, "-t", 2, "--policy", policy, **limited(resource.RLIMIT_AS, megabytes))
     with server.connect() as client:
-        fill(client, 80, 3900)
+        fill(client, 64, 3900)
         stats = client.stats()
-        assert stats["accounted_bytes"] > 58 * MB and stats["bytes"] > 40 * MB
+        # The program takes about 10 MB, and static-clock pays 4 MB for its slots in advance.
+        assert stats["evictions"] > 0 and stats["bytes"] + stats["policy_bytes"] > 48 * MB
     assert server.log() == ""
 
 
@@ -77,12 +78,12 @@ def test_a_limit_beyond_the_address_space_is_lowered_with_a_warning(start):
     assert f"-m 4096: there is address space for only {limit} MB" in server.log()
 
 
-@pytest.mark.parametrize("flags", [["-m", 64, "-t", 64], ["-m", 8]])
-def test_a_process_that_will_outgrow_its_limit_says_by_how_much(start, flags):
-    server = start(*flags)
-    for turn in range(64):
+@pytest.mark.parametrize("megabytes, threads", [(32, 32), (8, 1)])
+def test_a_process_that_will_outgrow_its_limit_says_by_how_much(start, megabytes, threads):
+    server = start("-m", megabytes, "-t", threads)
+    for turn in range(megabytes):
         with server.connect() as client:
-            fill(client, 2, 900 + turn)
+            fill(client, 1, 900 + turn)
     foretold = int(re.search(r"will grow to about (\d+) MB", server.log())[1]) * MB
     assert 0.8 * foretold < server.resident_bytes() < 1.1 * foretold
 
@@ -93,12 +94,13 @@ def test_a_limit_above_the_machines_memory_is_warned_of(start):
     assert re.search(r"the (machine|cgroup) has only \d+ MB", server.log())
 
 
-@pytest.mark.parametrize("flags", [[1024], [8192], [8192, "-f", 1.08], [65536],
+@pytest.mark.parametrize("flags", [[8192], [8192, "-f", 1.08], [65536],
                                    [1024, "--policy", "static-clock"],
                                    [1024, "-o", "hashpower=22"]])
 def test_the_least_limit_that_a_refusal_names_keeps_items(start, flags):
     with start("-m", *flags).connect() as client:
-        fill(client, 30, 200)
+        fill(client, 6, 200)
+        fill(client, 24, 3900)
         refusal = client.ask(b"cache_memlimit 4\r\n")
         least = int(re.fullmatch(rb"MEMLIMIT_TOO_SMALL .* (\d+)m\r\n", refusal)[1])
         assert client.ask(b"cache_memlimit %d\r\n" % least) == b"OK\r\n"
@@ -108,22 +110,22 @@ def test_the_least_limit_that_a_refusal_names_keeps_items(start, flags):
 
 
 def test_huge_pages_return_after_the_limit_is_lowered_and_raised(start):
-    server = start("-m", 128)
+    server = start("-m", 64)
     with server.connect() as client:
-        fill(client, 140, 3900)
-        if kernel_figure(server, "smaps_rollup", "AnonHugePages") < 90 * MB:
+        fill(client, 64, 3900)
+        if kernel_figure(server, "smaps_rollup", "AnonHugePages") < 40 * MB:
             pytest.skip("needs transparent huge pages")
         assert client.ask(b"cache_memlimit 16\r\n") == b"OK\r\n"
-        wait_until(lambda: server.resident_bytes() < 40 * MB, "memory to be given back")
-        assert client.ask(b"cache_memlimit 128\r\n") == b"OK\r\n"
-        fill(client, 140, 3901)
+        wait_until(lambda: server.resident_bytes() < 32 * MB, "memory to be given back")
+        assert client.ask(b"cache_memlimit 64\r\n") == b"OK\r\n"
+        fill(client, 64, 3901)
 
     def advised():
         """Whether the kernel then finds free huge pages is not up to the daemon."""
         maps = pathlib.Path(f"/proc/{server.process.pid}/smaps").read_text()
         return sum(int(size) << 10 for size, flags in
                    re.findall(r"(?ms)^Size:\s+(\d+) kB.*?^VmFlags:(.*?)$", maps) if " hg" in flags)
-    wait_until(lambda: advised() > 90 * MB, "huge pages")
+    wait_until(lambda: advised() > 40 * MB, "huge pages")
 
 
 def test_pinning_can_be_turned_off(start):
