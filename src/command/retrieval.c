@@ -264,8 +264,8 @@ void retrieval_inspect(struct execution *execution, const struct operation *op)
 {
     struct cache_item item;
     struct result result = {.status = STATUS_NOT_FOUND};
-    thread_stats_add(&execution->counters, STAT_CMD_META,
-                     1); /* memcached's cmd_meta counts only me */
+    /* In memcached, cmd_meta counts the command `me` alone. */
+    thread_stats_add(&execution->counters, STAT_CMD_META, 1);
     if (execution_peek(execution, op->key, &item))
         result = describe_with_usage(execution, &item);
     execution_reply(execution, &op->request, &result);

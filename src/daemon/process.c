@@ -136,7 +136,7 @@ bool process_become(const struct options *options, const struct identity *identi
         return true;
     int failure =
         *identity->name ? initgroups(identity->name, identity->group) : setgroups(0, NULL);
-    /* A user namespace may forbid any change of groups; then there are none of root's to lose. */
+    /* A user namespace may forbid any change of groups. They then stay, as in memcached. */
     if ((failure && errno != EPERM) || setgid(identity->group) || setuid(identity->user))
         return FAIL(error, "-u %s: cannot become this user: %s", options->user, strerror(errno));
     return true;
