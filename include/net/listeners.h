@@ -21,8 +21,10 @@ bool listeners_bind(struct listeners *listeners, struct buffer *error);
 bool listeners_check(struct listeners *listeners, struct buffer *error);
 bool listeners_start(struct listeners *listeners, struct event_base *events,
                      struct workers *workers, struct buffer *error);
-/* Uses these sockets in place of the options' addresses. Call it before listeners_bind(). */
-void listeners_replace(struct listeners *listeners, const struct activation *activation);
+/* Uses these sockets in place of the options' addresses. Call it before listeners_bind(). Fails
+ * if clients would then get in without the certificate that an address with mtls: requires. */
+bool listeners_replace(struct listeners *listeners, const struct activation *activation,
+                       struct buffer *error);
 /* Accepts no more. The sockets stay bound, so new clients wait. */
 void listeners_stop(struct listeners *listeners);
 /* Fails if one of the addresses overlaps this one, which `flag` has named. */

@@ -79,8 +79,9 @@ static bool load_and_resolve(struct daemon *daemon, struct buffer *error)
     daemon->listeners = listeners_create(options, error);
     if (!daemon->listeners)
         return false;
-    if (daemon->activation.count)
-        listeners_replace(daemon->listeners, &daemon->activation);
+    if (daemon->activation.count &&
+        !listeners_replace(daemon->listeners, &daemon->activation, error))
+        return false;
     if (options->metrics.host)
         daemon->http = http_create(&options->metrics, options->metrics_keys, error);
     return daemon->http || !options->metrics.host;

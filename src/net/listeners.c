@@ -138,8 +138,20 @@ struct listeners *listeners_create(const struct options *options, struct buffer 
     return NULL;
 }
 
-void listeners_replace(struct listeners *listeners, const struct activation *activation)
+static bool all_need_certificates(const struct settings *settings)
 {
+    return settings->tls.verify_mode >= 2;
+}
+
+bool listeners_replace(struct listeners *listeners, const struct activation *activation,
+                       struct buffer *error)
+{
+    for (size_t at = 0; at < listeners->count; at++) {
+        if (listeners->each[at].service.tls == TLS_MUTUAL &&
+            !all_need_certificates(&listeners->options->settings))
+            return FAIL(error, "-l: mtls: does not hold for the sockets that systemd passes; "
+                               "require certificates with -o ssl_verify_mode=2");
+    }
     listeners->passed = true;
     listeners->count = activation->count;
     for (size_t at = 0; at < activation->count; at++) {
@@ -151,6 +163,7 @@ void listeners_replace(struct listeners *listeners, const struct activation *act
                               .socket = passed->socket,
                               .service.tls = use_tls ? TLS_AS_CONFIGURED : TLS_NONE};
     }
+    return true;
 }
 
 void listeners_warn_if_open(const struct listeners *listeners)
@@ -160,7 +173,7 @@ void listeners_warn_if_open(const struct listeners *listeners)
         const struct listener *listener = &listeners->each[at];
         bool needs_certificate =
             listener->service.tls == TLS_MUTUAL ||
-            (listener->service.tls == TLS_AS_CONFIGURED && settings->tls.verify_mode >= 2);
+            (listener->service.tls == TLS_AS_CONFIGURED && all_need_certificates(settings));
         if (address_is_loopback(&listener->address) || needs_certificate)
             continue;
         char text[ADDRESS_TEXT_MAX];

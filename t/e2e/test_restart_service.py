@@ -5,7 +5,7 @@ import socket
 import subprocess
 
 import pytest
-from certificates import Authority, tls_flags
+from certificates import Authority, connect_tls, tls_flags
 from harness import AS_USER, NBQCACHED, PATIENCE, Client, free_port, wait_until
 from interruptions import interrupted
 
@@ -116,6 +116,19 @@ def test_no_client_is_refused_between_two_daemons_with_systemds_sockets(file, tm
                     assert client.line() == b"STORED\r\n" and client.get(b"key") == value
                     assert client.stats("settings")["tcpport"] == tcp.getsockname()[1]
                 assert process.returncode == 0
+
+
+def test_systemds_sockets_do_not_drop_the_demand_for_certificates(tmp_path):
+    authority = Authority(tmp_path)
+    flags = [*tls_flags(authority.issue("server")), "-l", "mtls:127.0.0.1",
+             "-o", f"ssl_ca_cert={authority.certificate}"]
+    with socket.create_server(("127.0.0.1", 0)) as tcp:
+        with activated({"tcp": tcp}, *flags) as process:
+            assert process.wait(PATIENCE) == 1 and "ssl_verify_mode=2" in process.stderr.read()
+        context = authority.context(authority.issue("client"))
+        with activated({"tcp": tcp}, *flags, "-o", "ssl_verify_mode=2"), \
+                connect_tls(None, context, connect(tcp)) as client:
+            client.store(b"key", b"value")
 
 
 def test_systemds_sockets_speak_tls_unless_named_notls(tmp_path):
