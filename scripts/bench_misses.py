@@ -34,7 +34,7 @@ def measure_misses(servers: dict[str, list[str]], trace: pathlib.Path | None = N
         for name, command in commands.items():
             with serving([*command, "-t", 1, "-m", megabytes]) as server:
                 result = run_json("nbq-load", "--json", refusals=True, server=server.address,
-                                  timeout="30s", look_aside=True, connections=1, pipeline=32,
+                                  timeout="30s", look_aside=True, connections=1, pipeline=256,
                                   **stream)
             yield {"workload": workload, "server": name, "megabytes": megabytes,
                    "reads": result["hits"] + result["misses"], "misses": result["misses"]}

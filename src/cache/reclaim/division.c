@@ -101,10 +101,22 @@ static unsigned find_donor(const struct division *division, const struct table *
     return classes[idlest].age.coldness > classes[poorest].age.coldness ? idlest : poorest;
 }
 
-static bool should_take(const struct class_earnings *taker, const struct class_earnings *donor)
+static bool should_take(const struct class_earnings *taker, const struct class_earnings *donor,
+                        enum cache_favour favour)
 {
     struct bounds gain = earnings_of(taker), loss = earnings_of(donor);
-    if (gain.low > earnings_ceiling(donor) * GAIN_MIN)
+    double most_lost = earnings_ceiling(donor);
+    bool earns_more = gain.low > most_lost * GAIN_MIN;
+    /* Earnings count a large hit for more than a small one. Where requests are to be saved, that
+     * must not leave small items with less than one LRU list would give them, if they have the more
+     * hits. So where plain hits and ages agree, those two decide. */
+    if (favour == CACHE_FAVOUR_HITS && gain.low > 0) {
+        double hits_gained = gain.low / taker->hit_value, hits_lost = most_lost / donor->hit_value;
+        if (hits_gained > hits_lost && age_is_much_colder(&donor->age, &taker->age))
+            return true;
+        earns_more &= hits_gained > hits_lost || donor->age.age >= taker->age.age;
+    }
+    if (earns_more)
         return true;
     /* Ages decide if the donor has had no hits to lose. They also decide for a taker that has had
      * no chance of any, such as a new size that is written before it is read. Once its items have
@@ -123,7 +135,7 @@ static void decide(struct division *division, const struct table *table)
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         bool deserves =
             donor && id != donor &&
-            (should_take(&classes[id], &classes[donor]) ||
+            (should_take(&classes[id], &classes[donor], division->earnings.favour) ||
              classes[id].bytes + classes[id].item_bytes <= floor_of(division, table, id));
         if (load_relaxed(&division->deserves_page[id]) != deserves)
             store_relaxed(&division->deserves_page[id], deserves);
