@@ -75,9 +75,10 @@ struct ghost_report ghosts_report(struct ghosts *ghosts, unsigned class_id);
 /* Drops the ghosts whose items would have expired. It reads the whole table, if any can expire. */
 void ghosts_expire(struct ghosts *ghosts);
 
-/* The slow paths of the calls below. */
+/* For a victim that ghosts_samples() has picked. */
 void ghosts_add(struct ghosts *ghosts, unsigned class_id, uint64_t hash, cache_time expires);
-void ghosts_remove(struct ghosts *ghosts, uint64_t hash, bool missed);
+/* The slow path of the calls below: removes the key's ghost, if it has one. */
+__attribute__((cold)) void ghosts_remove(struct ghosts *ghosts, uint64_t hash, bool missed);
 
 /* The hash's low 16 bits decide whether a key is sampled, the next 16 choose its slot, and the top
  * ones are its fingerprint. */
@@ -97,13 +98,6 @@ static ALWAYS_INLINE bool ghosts_may_have(const struct ghosts *ghosts, uint64_t 
     return !((load_relaxed(ghosts_slot(ghosts, hash)) ^ hash) >> (64 - GHOST_FINGERPRINT_BITS));
 }
 
-static ALWAYS_INLINE void ghosts_note_eviction(struct ghosts *ghosts, unsigned class_id,
-                                               uint64_t hash, cache_time expires)
-{
-    if (unlikely(ghosts_samples(ghosts, class_id, hash)))
-        ghosts_add(ghosts, class_id, hash, expires);
-}
-
 static ALWAYS_INLINE void ghosts_note_miss(struct ghosts *ghosts, uint64_t hash)
 {
     if (unlikely(ghosts_may_have(ghosts, hash)))
@@ -121,5 +115,5 @@ static inline void ghosts_note_delete(struct ghosts *ghosts, uint64_t hash)
 static ALWAYS_INLINE void ghosts_note_store(struct ghosts *ghosts, unsigned class_id, uint64_t hash)
 {
     if (unlikely(ghosts_samples(ghosts, class_id, hash)))
-        ghosts_note_delete(ghosts, hash);
+        ghosts_remove(ghosts, hash, false);
 }

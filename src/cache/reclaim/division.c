@@ -110,7 +110,7 @@ static bool should_take(const struct class_earnings *taker, const struct class_e
     /* Earnings count a large hit for more than a small one. Where requests are to be saved, that
      * must not leave small items with less than one LRU list would give them, if they have the more
      * hits. So where plain hits and ages agree, those two decide. */
-    if (favour == CACHE_FAVOUR_HITS && gain.low > 0) {
+    if (favour == CACHE_FAVOUR_HITS && gain.low > 0 && donor->hit_value > 0) {
         double hits_gained = gain.low / taker->hit_value, hits_lost = most_lost / donor->hit_value;
         if (hits_gained > hits_lost && age_is_much_colder(&donor->age, &taker->age))
             return true;

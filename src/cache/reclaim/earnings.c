@@ -1,6 +1,7 @@
 #include "cache/reclaim/earnings.h"
 
 #include <math.h>
+#include <string.h>
 
 #include "cache/table/item.h"
 
@@ -133,6 +134,12 @@ static void tune_ghosts(struct earnings *earnings, const struct table *table, do
     }
 }
 
+/* Most classes of most caches never get an item. Those need no work after the first update. */
+static bool is_unused(const struct class_earnings *own, const struct slab_class *class)
+{
+    return own->item_bytes && !own->seen_stores && !own->bytes && !load_relaxed(&class->page_count);
+}
+
 void earnings_update(struct earnings *earnings, struct session *session)
 {
     struct table *table = session->table;
@@ -140,9 +147,12 @@ void earnings_update(struct earnings *earnings, struct session *session)
         advance(&earnings->seen_misses, sessions_sum_counter(table, 0, CACHE_GET_MISSES) +
                                             sessions_sum_counter(table, 0, CACHE_TOUCH_MISSES));
     struct activity activities[CACHE_CLASSES_MAX];
+    memset(activities, 0, (table->slabs.last_large + 1) * sizeof *activities);
     double reads = misses, stores = 0, stored_bytes = 0, evicted_bytes = 0;
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         struct class_earnings *own = &earnings->classes[id];
+        if (is_unused(own, &table->slabs.classes[id]))
+            continue;
         struct activity activity = read_activity(own, table, id);
         uint64_t items_before = own->items;
         measure_items(earnings, table, &table->slabs.classes[id]);
@@ -163,6 +173,8 @@ void earnings_update(struct earnings *earnings, struct session *session)
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         struct slab_class *class = &table->slabs.classes[id];
         struct class_age *age = &earnings->classes[id].age;
+        if (is_unused(&earnings->classes[id], class))
+            continue;
         observe(earnings, table, id, activities[id], reads, turns);
         earnings_resize(earnings, table, class);
         if (age->sample_again_at <= timeline_ticks(&table->time))

@@ -20,19 +20,27 @@ inline void evictor_report(const struct evictor *evictor, const struct table *ta
     }
 }
 
+/* Out of line, so that the many victims that leave no ghost do not pay for its registers. */
+static __attribute__((noinline, cold)) void leave_ghost(struct ghosts *ghosts,
+                                                        const struct entry *entry)
+{
+    ghosts_add(ghosts, entry->class->id, entry->hash, entry_expires(entry));
+}
+
 static void count_eviction(const struct evictor *evictor, struct session *session,
                            const struct entry *entry, uint32_t last_use)
 {
     struct table *table = session->table;
     unsigned id = entry->class->id;
     session_count(session, id, CACHE_EVICTIONS);
-    ghosts_note_eviction(evictor->ghosts, id, entry->hash, entry_expires(entry));
     if (entry_expires(entry) != CACHE_NEVER)
         session_count(session, id, CACHE_EVICTED_NONZERO);
     if (!(last_use & USE_FETCHED))
         session_count(session, id, CACHE_EVICTED_UNFETCHED);
     store_relaxed(&session->classes[id].last_eviction, timeline_stamp(&table->time));
     store_relaxed(&session->classes[id].victim_idle, timeline_idle_ticks(&table->time, last_use));
+    if (unlikely(ghosts_samples(evictor->ghosts, id, entry->hash)))
+        leave_ghost(evictor->ghosts, entry);
     evictor_report(evictor, table, entry);
 }
 

@@ -135,8 +135,9 @@ void ghosts_add(struct ghosts *ghosts, unsigned class_id, uint64_t hash, cache_t
 void ghosts_remove(struct ghosts *ghosts, uint64_t hash, bool missed)
 {
     _Atomic uint64_t *slot = ghosts_slot(ghosts, hash);
-    if (!load_relaxed(slot))
-        return; /* a fingerprint of 0 matches every empty slot */
+    /* A fingerprint of 0 matches every empty slot. */
+    if (!ghosts_may_have(ghosts, hash) || !load_relaxed(slot))
+        return;
     spinlock_lock(&ghosts->lock);
     if (ghosts_may_have(ghosts, hash))
         clear_slot(ghosts, slot,
