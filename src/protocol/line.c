@@ -171,7 +171,7 @@ static __attribute__((noinline)) bool take_value_apart(struct parser *parser, st
     return refusal_of_value(parser, request, rest, false);
 }
 
-bool line_take_value(struct parser *parser, struct input *input, struct request *request)
+inline bool line_take_value(struct parser *parser, struct input *input, struct request *request)
 {
     size_t length = request->value_length, whole = length + 2;
     if (unlikely(parser->apart))

@@ -44,6 +44,53 @@ static ALWAYS_INLINE bool parse_get(struct parser *parser, struct input *input,
     return keys_begin(parser, input, key, request);
 }
 
+enum {
+    SET_DIGITS_MAX = 9, /* so many cannot overflow */
+    /* What parse_set() may look at behind the key: three numbers, and the line's end. */
+    SET_REST_MAX = 3 * (1 + SET_DIGITS_MAX) + sizeof " noreply\r\n" - 1,
+};
+
+/* Reads a space and a few digits. Returns their end, or NULL. */
+static ALWAYS_INLINE const char *take_number(const char *at, uint32_t *number)
+{
+    uint32_t sum = (uint32_t)(at[1] - '0');
+    if (unlikely(at[0] != ' ' || sum > 9))
+        return NULL;
+    const char *end = at + 2;
+    for (uint32_t digit; end <= at + SET_DIGITS_MAX && (digit = (uint32_t)(*end - '0')) <= 9; end++)
+        sum = sum * 10 + digit;
+    *number = sum;
+    return end;
+}
+
+/* The fast path for "set KEY FLAGS EXPTIME LENGTH [noreply]\r\n" as clients write it, with single
+ * spaces and small numbers. text_parse() takes any other line, and gives the same for these. */
+static ALWAYS_INLINE bool parse_set(struct parser *parser, struct input *input,
+                                    struct request *request)
+{
+    const char *key = input->at + 4, *at = scan_key(input, key);
+    size_t length = (size_t)(at - key);
+    uint32_t exptime;
+    if (unlikely(length - 1 >= REQUEST_KEY_MAX || input->end - at < SET_REST_MAX ||
+                 !(at = take_number(at, &request->flags)) || !(at = take_number(at, &exptime)) ||
+                 !(at = take_number(at, &request->value_length))))
+        return text_parse(parser, input, request);
+    bool quiet = memcmp(at, " noreply", strlen(" noreply")) == 0;
+    at += quiet ? strlen(" noreply") : 0;
+    if (unlikely(memcmp(at, "\r\n", 2) != 0))
+        return text_parse(parser, input, request);
+    request->key = key;
+    request->options = OPTION_DROP_ON_FAILURE | (quiet ? OPTION_QUIET : 0);
+    request->command = COMMAND_STORE;
+    request->dialect = DIALECT_TEXT;
+    request->key_length = (uint8_t)length;
+    request->status = STATUS_OK;
+    request->exptime = exptime;
+    request->mode = STORE_SET;
+    input->at = at + 2;
+    return line_take_value(parser, input, request);
+}
+
 inline bool parser_next(struct parser *parser, struct input *input, struct request *request)
 {
     assert(input->begin <= input->at && input->at <= input->end);
@@ -62,8 +109,12 @@ inline bool parser_next(struct parser *parser, struct input *input, struct reque
     request->start = input->at;
     if (parser->state == PARSER_BINARY)
         return binary_parse(parser, input, request);
-    if (input->end - input->at > 4 && memcmp(input->at, "get ", 4) == 0 && !parser->locked)
-        return parse_get(parser, input, request);
+    if (likely(input->end - input->at > 4 && !parser->locked)) {
+        if (memcmp(input->at, "get ", 4) == 0)
+            return parse_get(parser, input, request);
+        if (memcmp(input->at, "set ", 4) == 0)
+            return parse_set(parser, input, request);
+    }
     return text_parse(parser, input, request);
 }
 
