@@ -18,7 +18,7 @@ struct region {
      * so that a region which can take all memory leaves some to the rest of the process. */
     size_t headroom;
     int64_t retry_at; /* after a refusal, the system is not asked again before this time */
-    /* Huge pages have been split between these offsets, unless `split_to` is 0. */
+    /* There are small pages between these offsets, unless `split_to` is 0. */
     _Atomic size_t split_from, split_to;
 };
 
@@ -39,8 +39,8 @@ void region_populate(const struct region *region, size_t from, size_t to);
 /* Gives back the system pages that lie wholly between two offsets. They read as zeros again, and
  * stay writable. This splits the huge pages around them. */
 void region_discard(struct region *region, size_t from, size_t to);
-/* Says that all bytes below `end` are in use again, and restores one of the huge pages that were
- * split there. Returns false if none was left. One thread at a time. */
+/* Says that all bytes below `end` are in use, and joins 2 MB of the small pages there into a huge
+ * one, which so costs no memory. Returns false if none was left. One thread at a time. */
 bool region_restore_huge_page(struct region *region, size_t end);
 
 /* Whether the system has transparent huge pages turned on. */

@@ -92,6 +92,16 @@ static bool note_refusal(struct region *region)
     return false;
 }
 
+/* Relaxed, and not one step: if threads race here, a huge page is restored too early or not at all,
+ * which changes no byte. */
+static void note_small_pages(struct region *region, size_t from, size_t to)
+{
+    size_t split_to = load_relaxed(&region->split_to);
+    if (!split_to || from < load_relaxed(&region->split_from))
+        store_relaxed(&region->split_from, round_down(from, HUGE_PAGE));
+    store_relaxed(&region->split_to, MAX_OF(round_up(to, HUGE_PAGE), split_to));
+}
+
 bool region_extend(struct region *region, size_t end, bool huge)
 {
     assert(end <= region->size);
@@ -108,6 +118,8 @@ bool region_extend(struct region *region, size_t end, bool huge)
         !region->headroom || end <= HUGE_PAGE || system_would_grant(end - start + region->headroom);
     if (!leaves_headroom || !make_writable(region, end))
         return note_refusal(region);
+    if (!huge || start % HUGE_PAGE || !start)
+        note_small_pages(region, start, huge ? start + 1 : end);
     start = round_up(MAX_OF(start, HUGE_PAGE), HUGE_PAGE);
     if (huge && start < end)
         madvise(region->base + start, end - start, MADV_HUGEPAGE);
@@ -139,20 +151,12 @@ void region_populate(const struct region *region, size_t from, size_t to)
         madvise(region->base + from, to - from, POPULATE_WRITE);
 }
 
-/* Relaxed, and not one step: if threads race here, a huge page is restored too early or not at all,
- * which changes no byte. */
 static void split_huge_pages(struct region *region, size_t from, size_t to)
 {
     from = round_down(from, HUGE_PAGE);
     to = MIN_OF(round_up(to, HUGE_PAGE), region->size);
     madvise(region->base + from, to - from, MADV_NOHUGEPAGE);
-    from = MAX_OF(from, HUGE_PAGE);
-    if (from >= to)
-        return;
-    size_t split_to = load_relaxed(&region->split_to);
-    if (!split_to || from < load_relaxed(&region->split_from))
-        store_relaxed(&region->split_from, from);
-    store_relaxed(&region->split_to, MAX_OF(to, split_to));
+    note_small_pages(region, from, to);
 }
 
 void region_discard(struct region *region, size_t from, size_t to)
