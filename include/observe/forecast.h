@@ -17,7 +17,7 @@ struct forecast_counts {
 
     /* Of this moment. */
     uint64_t sampled_keys;
-    uint64_t represented_keys;
+    bool thinned; /* some keys are not sampled */
 };
 
 /* NULL if a daemon with these settings has a forecast. */

@@ -44,7 +44,9 @@ struct forecast_ring {
     _Atomic uint8_t levels[FORECAST_STRATA];
     _Atomic uint8_t lowest_level; /* in use: a miss or a delete does not show its stratum */
     _Atomic uint64_t rank_bound;  /* keys of that level have a rank below this */
-    _Atomic uint64_t flush;       /* the latest: its time, above the position at which it came */
+    /* The latest flush that was immediate, and the one that is waiting for its time. Each has that
+     * time above the position at which it came, or is 0. */
+    _Atomic uint64_t flushes[2];
 
     _Alignas(CACHE_LINE) _Atomic uint32_t head;
     _Atomic uint64_t dropped;

@@ -47,5 +47,5 @@ void shadows_thin(struct shadows *shadows, unsigned steps);
 void shadows_thicken(struct shadows *shadows);
 
 const struct shadow_counts *shadows_counts(const struct shadows *shadows);
-/* How many keys the shadows hold, and how many those stand for. */
-uint32_t shadows_keys(const struct shadows *shadows, double *represented);
+/* How many keys the shadows hold. */
+uint32_t shadows_keys(const struct shadows *shadows);

@@ -43,7 +43,7 @@ struct forecast {
     struct shadows *shadows;
     uint64_t requests, dropped;
     _Atomic uint64_t counts[COUNTS], at_reset[COUNTS];
-    _Atomic uint64_t sampled_keys, represented_keys;
+    _Atomic uint64_t sampled_keys;
 
     pthread_t thread;
     bool has_thread;
@@ -82,9 +82,7 @@ static void publish(struct forecast *forecast)
     store_relaxed(&forecast->counts[COUNT_UNSEEN_HITS], counts->unseen_hits);
     store_relaxed(&forecast->counts[COUNT_REQUESTS], forecast->requests);
     store_relaxed(&forecast->counts[COUNT_DROPPED], forecast->dropped);
-    double represented;
-    store_relaxed(&forecast->sampled_keys, shadows_keys(forecast->shadows, &represented));
-    store_relaxed(&forecast->represented_keys, (uint64_t)represented);
+    store_relaxed(&forecast->sampled_keys, shadows_keys(forecast->shadows));
 }
 
 void forecast_work(struct forecast *forecast)
@@ -229,8 +227,9 @@ void forecast_read(const struct forecast *forecast, struct forecast_counts *coun
         .sampled_requests = since_reset(forecast, COUNT_REQUESTS),
         .dropped_requests = since_reset(forecast, COUNT_DROPPED),
         .sampled_keys = load_relaxed(&forecast->sampled_keys),
-        .represented_keys = load_relaxed(&forecast->represented_keys),
     };
+    for (unsigned at = 0; at < FORECAST_STRATA; at++)
+        counts->thinned |= load_relaxed(&forecast->ring.levels[at]) > 0;
     for (unsigned at = 0; at < SHADOWS; at++)
         counts->misses[at] = since_reset(forecast, at);
 }

@@ -50,7 +50,7 @@ double forecast_report_miss_ratio(const struct forecast_report *forecast, enum s
 static bool is_too_small(const struct forecast_counts *counts)
 {
     return counts->sampled_reads < READS_MIN ||
-           (counts->sampled_keys < KEYS_MIN && counts->represented_keys > counts->sampled_keys);
+           (counts->sampled_keys < KEYS_MIN && counts->thinned);
 }
 
 /* The part of the misses that these settings would save; 0 if that is not worth a word. */

@@ -67,7 +67,9 @@ void forecast_ring_put(struct forecast_ring *ring, uint64_t hash, enum sampled_k
 void forecast_ring_flush(struct forecast_ring *ring, cache_time when)
 {
     assert(when != CACHE_NEVER);
-    store_relaxed(&ring->flush, (uint64_t)when << 32 | load_relaxed(&ring->head));
+    bool waits = when != CACHE_PAST;
+    store_relaxed(&ring->flushes[1], 0);
+    store_relaxed(&ring->flushes[waits], (uint64_t)when << 32 | load_relaxed(&ring->head));
 }
 
 const struct sampled_request *forecast_ring_peek(struct forecast_ring *ring)
@@ -84,15 +86,20 @@ void forecast_ring_pop(struct forecast_ring *ring)
     atomic_store_explicit(&ring->tail, load_relaxed(&ring->tail) + 1, memory_order_release);
 }
 
-bool forecast_ring_take_flush(struct forecast_ring *ring, cache_time now)
+static bool take_flush(struct forecast_ring *ring, _Atomic uint64_t *place, cache_time now)
 {
-    uint64_t flush = load_relaxed(&ring->flush);
+    uint64_t flush = load_relaxed(place);
     if (likely(!flush) || flush >> 32 > now)
         return false;
     /* The head is at most a ring ahead of the tail. Any other distance means that the tail is past
      * the flush, however far positions have wrapped since. */
     uint32_t ahead = (uint32_t)flush - load_relaxed(&ring->tail);
     return (!ahead || ahead > FORECAST_RING_SIZE) &&
-           atomic_compare_exchange_strong_explicit(&ring->flush, &flush, 0, memory_order_relaxed,
+           atomic_compare_exchange_strong_explicit(place, &flush, 0, memory_order_relaxed,
                                                    memory_order_relaxed);
+}
+
+bool forecast_ring_take_flush(struct forecast_ring *ring, cache_time now)
+{
+    return take_flush(ring, &ring->flushes[0], now) || take_flush(ring, &ring->flushes[1], now);
 }

@@ -477,10 +477,7 @@ const struct shadow_counts *shadows_counts(const struct shadows *shadows)
     return &shadows->counts;
 }
 
-uint32_t shadows_keys(const struct shadows *shadows, double *represented)
+uint32_t shadows_keys(const struct shadows *shadows)
 {
-    *represented = 0;
-    for (unsigned at = 0; at < FORECAST_STRATA; at++)
-        *represented += shadows->keys.counts[at] * shadows->weights[at];
     return shadows->keys.count;
 }

@@ -117,15 +117,17 @@ START_TEST(where_all_fits_every_shadow_misses_as_the_cache_does)
     pass_seconds(11);
     read_hundred(0);
     expect_misses(200); /* all but the one that was touched */
-    rig_send(&rig, &connection, "flush_all 5\r\n", strlen("flush_all 5\r\n"));
+    const char flushes[] = "flush_all\r\nflush_all 5\r\n";
+    rig_send(&rig, &connection, flushes, strlen(flushes));
     read_hundred(0);
-    expect_misses(200);
-    pass_seconds(6);
     read_hundred(0);
     expect_misses(300);
+    pass_seconds(6);
+    read_hundred(0);
+    expect_misses(400);
     ask("get", 1000, "", -1);
     pass_seconds(10);
-    expect_misses(301);
+    expect_misses(401);
     stats_reset(rig.admin.stats);
     read_hundred(0);
     expect_misses(0);
@@ -172,7 +174,7 @@ START_TEST(it_comes_near_to_real_caches_with_those_settings)
     teardown();
     open_with(64, "nbq-clock", 2);
     struct forecast_report forecast = play_mixed_traffic();
-    ck_assert_uint_gt(forecast.counts.represented_keys, 2 * forecast.counts.sampled_keys);
+    ck_assert(forecast.counts.thinned);
     const enum shadow_id tried[] = {SHADOW_MEMORY_25, SHADOW_MEMORY_200, SHADOW_OTHER_POLICY};
     for (size_t at = 0; at < COUNT_OF(tried); at++) {
         teardown();
