@@ -4,9 +4,9 @@
  * 1. While a quarter of the budget is left, any upload takes memory as its bytes arrive.
  * 2. Beyond that, an upload needs a *grant* for all that it lacks. The rest of the budget thus goes
  *    to uploads that can finish with it, and is not spread over many that cannot.
- * 3. A request that is whole in its socket gets a grant in any case, because it ends at once. So
- *    that a fast client can get that far, the socket of a waiting upload is *widened*: the kernel
- * is asked to take all the rest. That has a budget of its own.
+ * 3. A request that is whole in its socket gets a grant beyond the budget, because it ends at once.
+ *    So that a fast client can get that far, the socket of a waiting upload is *widened*: the
+ *    kernel is asked to take all the rest. That has a budget of its own.
  * 4. One upload at a time is *exempt* from the budget. Otherwise unfinished uploads could fill it
  *    and wait for each other for ever, and one that is larger than the budget could never end.
  *
@@ -48,8 +48,8 @@ bool admission_allow(struct admission *admission, struct ticket *ticket, size_t 
 /* Records what it does hold, which may be a little more. */
 void admission_charge(struct admission *admission, struct ticket *ticket, size_t bytes);
 
-/* Rules 2, 3 and 4. Each returns whether the upload now has a grant. With TLS it is only likely
- * that a request is whole, so without `certain` rule 3 holds up to twice the budget. */
+/* Rules 2, 3 and 4. Each returns whether the upload now has a grant. Unless it is `certain` that
+ * the request ends at once, rule 3 holds only up to twice the budget. */
 bool admission_grant(struct admission *admission, struct ticket *ticket, size_t budget);
 bool admission_grant_whole(struct admission *admission, struct ticket *ticket, size_t budget,
                            bool certain);

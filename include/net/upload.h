@@ -11,7 +11,8 @@ struct upload {
     uint32_t trailer; /* the request's bytes after the value */
     int64_t began_at;
     size_t unread;  /* in the socket, when it last had to wait */
-    bool hopeful;   /* it waits, but its socket is likely to take all the rest */
+    bool hopeful;   /* it waits, but the rest is on its way and likely to fit into its socket */
+    bool whole;     /* it waits, although all the rest seems to be in its socket */
     bool no_memory; /* the cache had none */
     struct cache_upload value;
 };

@@ -26,7 +26,6 @@ int64_t timeouts_period(const struct worker *worker)
 
 /* Returns whether a time limit has run out. Since the limit applies to a connection, this also asks
  * for another check later. */
-
 static bool has_lasted(struct worker *worker, int64_t since, int64_t limit)
 {
     worker->timeouts_pending = true;
@@ -139,6 +138,9 @@ static bool check_unfinished_request(struct worker *worker, struct connection *c
 static bool check_idleness(struct worker *worker, struct connection *connection)
 {
     int64_t limit = worker->workers->settings->idle_timeout_seconds * NANOS_PER_SECOND;
+    /* A client that pauses in the middle of a value is not idle until it has stalled. */
+    if (limit && load_relaxed(&connection->reading) != READING_REQUEST)
+        limit = MAX_OF(limit, STALL_TIME);
     if (!limit || !has_lasted(worker, load_relaxed(&connection->active_at), limit) ||
         load_relaxed(&connection->state) != CONNECTION_READING ||
         socket_unread(connection->socket) ||

@@ -104,6 +104,14 @@ static bool is_whole(const struct connection *connection, size_t arrived)
     return arrived + (connection->tls ? TLS_RECORD_BYTES : 0) >= missing(upload) + upload->trailer;
 }
 
+/* Under TLS it may not be whole after all, and with a disk tier its store may have to wait. */
+static bool grant_whole(struct connection *connection)
+{
+    struct worker *worker = connection->worker;
+    return admission_grant_whole(&worker->workers->admission, &connection->upload->ticket,
+                                 budget_of(worker), !connection->tls && !worker->disk);
+}
+
 static bool admit(struct connection *connection, size_t arrived, size_t step)
 {
     struct workers *workers = connection->worker->workers;
@@ -111,11 +119,9 @@ static bool admit(struct connection *connection, size_t arrived, size_t step)
     bool waits = load_relaxed(&connection->state) == CONNECTION_WAITING;
     if (!waits && may_take(connection, step))
         return true;
-    if (is_whole(connection, arrived) &&
-        admission_grant_whole(&workers->admission, ticket, budget_of(connection->worker),
-                              !connection->tls))
+    if (is_whole(connection, arrived) && grant_whole(connection))
         return true;
-    /* It does not jump the queue, and leaves the exemption to those that widening cannot help. */
+    /* It takes the exemption only if no other upload waits, and widening cannot help it. */
     return !load_relaxed(&workers->waiting[WAIT_UPLOAD]) &&
            missing(connection->upload) > ADMISSION_WIDENED_MAX &&
            admission_exempt(&workers->admission, ticket);
@@ -125,7 +131,7 @@ static void widen(struct connection *connection)
 {
     struct upload *upload = connection->upload;
     struct worker *worker = connection->worker;
-    if (upload->ticket.widened ||
+    if (upload->whole || upload->ticket.widened ||
         !admission_widen(&worker->workers->admission, &upload->ticket, missing(upload),
                          worker->now - upload->began_at >= SLOW_AGE))
         return;
@@ -141,7 +147,8 @@ static enum upload_result wait_for_memory(struct connection *connection, size_t 
     struct worker *worker = connection->worker;
     bool ended = socket_input_ended(connection->socket);
     size_t unread = socket_unread(connection->socket);
-    if (ended && !is_whole(connection, held + unread)) {
+    upload->whole = is_whole(connection, held + unread);
+    if (ended && !upload->whole) {
         connection_close(connection, NULL);
         return UPLOAD_CLOSED;
     }
@@ -149,7 +156,7 @@ static enum upload_result wait_for_memory(struct connection *connection, size_t 
         upload->unread = unread;
         connection_note_progress(connection);
     }
-    upload->hopeful = upload->hopeful && socket_has_room(connection->socket);
+    upload->hopeful = upload->hopeful && !upload->whole && socket_has_room(connection->socket);
     if (load_relaxed(&connection->state) != CONNECTION_WAITING) {
         widen(connection);
         worker_count(worker, STAT_UPLOAD_WAITS, 1);
@@ -164,6 +171,7 @@ void upload_try_resume(struct connection *connection)
     struct upload *upload = connection->upload;
     struct admission *admission = &connection->worker->workers->admission;
     if (admission_grant(admission, &upload->ticket, budget_of(connection->worker)) ||
+        (upload->whole && grant_whole(connection)) ||
         (!upload->hopeful && admission_exempt(admission, &upload->ticket)))
         connection_resume(connection, CONNECTION_READING);
     else

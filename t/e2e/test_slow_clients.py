@@ -191,6 +191,59 @@ def test_slow_uploads_beyond_the_budget_delay_no_one_and_all_succeed(site_with, 
     assert site.observer.stats()["upload_waits"] >= 5
 
 
+def test_a_whole_request_under_tls_waits_no_longer_than_it_must(start, authority):
+    """Uploads that lack less than a record look whole, and so get up to twice the budget. Ten
+    fill that, and one more is exempt."""
+    context, security = authority
+    site = Site(start("-t", 1, "-m", 16, "-o", "debug_clock", *security), Text(), context)
+    request = site.protocol.set(b"slow", noise(900_000))
+    with site.observer, crowd(site.connect, 11) as slow, crowd(site.connect, 2) as fast:
+        for number, client in enumerate(slow, 1):
+            client.send(request[:-100])
+            site.await_that("pending_input_bytes", number * (len(request) - 100))
+        for client in fast:
+            client.send(site.protocol.set(b"fast", noise(50_000)))
+        site.await_that("uploads_waiting", len(fast))
+        for step in range(-100, -94):
+            site.let_pass(3)
+            for client in slow:
+                client.send(request[step:step + 1])
+        slow[0].expect(request[-94:], b"STORED\r\n")
+        assert all(site.protocol.stored(client) for client in fast)
+        assert site.observer.stats()["uploads_refused"] == 0
+
+
+def test_uploads_that_wait_for_the_disk_do_not_use_up_the_cache(start, tmp_path):
+    server = start("-t", 1, "-m", 8, "-I", "256k", "-o",
+                   f"ext_path={tmp_path}/tier:64m,debug_disk_delay=20000")
+    value = noise(100_000)
+    with crowd(server.connect, 200) as clients:
+        for number, client in enumerate(clients):
+            client.send(Text().set(b"k%d" % number, value))
+        assert all([Text().stored(client) for client in clients])
+        stats = clients[0].stats()
+    assert stats["extstore_writer_waits"] and stats["curr_items"] == len(clients)
+
+
+def test_a_short_idle_timeout_spares_a_pause_within_a_value(start):
+    server = start("-t", 1, "-o", "debug_clock,idle_timeout=2")
+    request = Text().set(b"k", noise(500_000))
+
+    def let_pass(seconds):
+        with server.connect() as client:
+            advance(client, seconds)
+        return server.stats("conns")
+
+    with server.connect() as paused, server.connect() as stalled:
+        paused.send(request[:250_000])
+        stalled.send(request[:250_000])
+        harness.wait_until(lambda: server.stats()["pending_input_bytes"] == 500_000, "the reads")
+        let_pass(3)
+        paused.expect(request[250_000:], b"STORED\r\n")
+        let_pass(10)
+        assert stalled.reader.read() == b""
+
+
 @both_io_paths
 def test_a_slow_reader_keeps_its_value_for_as_long_as_it_reads(site_with, io):
     site = site_with("-I", "8m", *io)
