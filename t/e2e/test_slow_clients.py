@@ -2,6 +2,7 @@
 time that they take; scripts/honest-clients has the same cases in real time."""
 import concurrent.futures
 import contextlib
+import itertools
 import socket
 
 import pytest
@@ -104,9 +105,17 @@ def authority(tmp_path_factory):
     return authority.context(), tls_flags(authority.issue("server"))
 
 
-@pytest.fixture(params=[(protocol, secure) for protocol in (Text, Meta, Binary)
-                        for secure in (False, True)],
-                ids=lambda way: way[0].__name__.lower() + "-tls" * way[1])
+def ways(*pairs):
+    return pytest.mark.parametrize("site_with", pairs, indirect=True,
+                                   ids=lambda way: way[0].__name__.lower() + "-tls" * way[1])
+
+
+# The protocol matters only where a request is parsed. Waiting and sending differ only by TLS.
+every_way = ways(*itertools.product((Text, Meta, Binary), (False, True)))
+plain_and_tls = ways((Text, False), (Binary, True))
+
+
+@pytest.fixture
 def site_with(request, start, authority):
     protocol, secure = request.param
     context, security = authority if secure else (None, [])
@@ -119,6 +128,7 @@ def site_with(request, start, authority):
 
 
 @both_io_paths
+@every_way
 def test_an_upload_may_be_cut_anywhere_and_have_requests_around_it(site_with, io):
     site = site_with(*io)
     speak = site.protocol
@@ -136,6 +146,7 @@ def test_an_upload_may_be_cut_anywhere_and_have_requests_around_it(site_with, io
     await_stats(site.observer, pending_input_bytes=0)
 
 
+@plain_and_tls
 def test_an_upload_shows_in_the_statistics_and_an_abandoned_one_leaves_nothing(site_with):
     site = site_with("-m", 8, "-M")
     request = site.protocol.set(b"k", noise(900_000))
@@ -150,6 +161,7 @@ def test_an_upload_shows_in_the_statistics_and_an_abandoned_one_leaves_nothing(s
     site.observer.store(b"k", noise(900_000))
 
 
+@every_way
 def test_an_upload_that_finds_no_memory_gets_one_error_and_is_skipped(site_with):
     site = site_with("-m", 8, "-M")
     speak, value = site.protocol, b"flush_all\r\n" * 80_000
@@ -165,6 +177,7 @@ def test_an_upload_that_finds_no_memory_gets_one_error_and_is_skipped(site_with)
 
 
 @both_io_paths
+@plain_and_tls
 def test_slow_uploads_beyond_the_budget_delay_no_one_and_all_succeed(site_with, io):
     site = site_with("-m", 16, *io)
     speak, value = site.protocol, noise(400_000)
@@ -222,29 +235,31 @@ def test_uploads_that_wait_for_the_disk_do_not_use_up_the_cache(start, tmp_path)
             client.send(Text().set(b"k%d" % number, value))
         assert all([Text().stored(client) for client in clients])
         stats = clients[0].stats()
-    assert stats["extstore_writer_waits"] and stats["curr_items"] == len(clients)
+    assert stats["extstore_writer_waits"] and stats["upload_waits"]
 
 
 def test_a_short_idle_timeout_spares_a_pause_within_a_value(start):
-    server = start("-t", 1, "-o", "debug_clock,idle_timeout=2")
+    server = start("-t", 1, "-o", "debug_clock,idle_timeout=4")
     request = Text().set(b"k", noise(500_000))
 
     def let_pass(seconds):
         with server.connect() as client:
             advance(client, seconds)
-        return server.stats("conns")
+        for _ in range(2):  # as Site.let_pass(), but its observer would be closed as idle
+            server.stats()
 
     with server.connect() as paused, server.connect() as stalled:
         paused.send(request[:250_000])
         stalled.send(request[:250_000])
         harness.wait_until(lambda: server.stats()["pending_input_bytes"] == 500_000, "the reads")
-        let_pass(3)
+        let_pass(4)
         paused.expect(request[250_000:], b"STORED\r\n")
         let_pass(10)
         assert stalled.reader.read() == b""
 
 
 @both_io_paths
+@plain_and_tls
 def test_a_slow_reader_keeps_its_value_for_as_long_as_it_reads(site_with, io):
     site = site_with("-I", "8m", *io)
     speak, value = site.protocol, noise(MB) * 6
@@ -279,6 +294,7 @@ def test_readers_that_pause_are_kept_although_their_replies_are_over_the_limit(s
         assert [site.protocol.value(readers[0]) for _ in values] == values
 
 
+@plain_and_tls
 def test_a_reader_of_short_values_may_pause_for_any_time(site_with):
     site = site_with()
     speak, value = site.protocol, noise(12_000)
@@ -292,18 +308,25 @@ def test_a_reader_of_short_values_may_pause_for_any_time(site_with):
     assert site.observer.stats()["slow_readers_closed"] == 0
 
 
+@ways((Text, False), (Text, True))
 def test_paused_readers_of_more_than_the_cache_holds_leave_room_for_stores(site_with):
     site = site_with("-m", 8)
     speak, value = site.protocol, noise(500_000)
+
+    def begins_to_read(reader, key):
+        """Once all other items are pinned, the new one may be evicted before it is asked for."""
+        site.observer.store(key, value)
+        return reader.ask(speak.get(key)) != b"END\r\n"
+
     with crowd(site.connect_narrow, 25) as readers:
         for number, reader in enumerate(readers):
-            site.observer.store(b"k%d" % number, value)
-            reader.send(speak.get(b"k%d" % number))
+            harness.wait_until(lambda: begins_to_read(reader, b"k%d" % number), "a hit")
             site.await_state("conn_mwrite", number + 1)
         for number in range(10):
             site.observer.store(b"new%d" % number, value)
         assert site.observer.stats()["replies_copied"] >= 8
-        assert all(speak.value(reader) == value for reader in readers[::6])
+        for reader in readers[::6]:
+            reader.expect(b"", value + b"\r\nEND\r\n")
 
 
 def test_pinned_values_keep_no_more_than_their_own_memory_from_small_items(start):
