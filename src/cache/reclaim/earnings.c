@@ -61,7 +61,7 @@ void earnings_resize(struct earnings *earnings, const struct table *table,
  * Otherwise a great many bytes would be given up for the last few requests. */
 double earnings_hit_value(enum cache_favour favour, double item_size)
 {
-    return favour == CACHE_FAVOUR_BYTES ? item_size : sqrt(sqrt(item_size));
+    return favour == CACHE_FAVOUR_BYTES ? item_size : cbrt(item_size);
 }
 
 static void measure_items(struct earnings *earnings, const struct table *table,

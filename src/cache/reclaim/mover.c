@@ -28,7 +28,7 @@ static uint64_t sweep_steps(const struct slab_class *class)
 
 static bool is_overdue(const struct move *move)
 {
-    return move->last_step && sweep_steps(move->class) > move->last_step;
+    return move->last_step && move->class->policy && sweep_steps(move->class) > move->last_step;
 }
 
 static bool evict_some(void *context, size_t wanted)
