@@ -19,6 +19,11 @@ bool store_file_open(struct store_file *file, const char *path, struct buffer *e
 bool store_file_make_private(const struct store_file *file, struct buffer *error);
 /* Cuts it to nothing, in a way that outlasts a power failure. */
 bool store_file_empty(const struct store_file *file, struct buffer *error);
+/* Puts an empty file in its place, as durably, without waiting for its blocks to be freed. Returns
+ * the old file's descriptor, which the caller closes. Returns -1 where that cannot be done, or
+ * would change more than the content: it has another owner or a second name, is a mount point, or
+ * lies in a folder that may not be written to. */
+int store_file_replace(struct store_file *file);
 
 /* False if the file has been deleted, renamed or replaced since it was opened. */
 bool store_file_is_at_path(const struct store_file *file);

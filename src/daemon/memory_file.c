@@ -52,7 +52,7 @@ bool memory_file_open(struct memory_file *memory, struct buffer *error)
 
 void memory_file_close(struct memory_file *memory)
 {
-    store_file_close(&memory->file.store);
+    restart_file_close(&memory->file);
 }
 
 static bool has_ended(pthread_t thread)

@@ -11,6 +11,10 @@
 #include "base/failure.h"
 #include "base/path.h"
 
+enum {
+    REPLACED_BLOCKS_MIN = 512 /* a smaller file is cut in a few milliseconds */
+};
+
 static bool name_meta_file(const char *path, char meta[PATH_MAX])
 {
     return snprintf(meta, PATH_MAX, "%s.meta", path) < PATH_MAX;
@@ -51,6 +55,7 @@ static bool may_overwrite(const char *path, enum store_content content,
 
 bool restart_file_open(struct restart_file *file, const char *path, struct buffer *error)
 {
+    *file = (struct restart_file){.name = path};
     if (!store_file_open(&file->store, path, error))
         return false;
     file->content = store_input_init(&file->input, file->store.fd);
@@ -78,21 +83,56 @@ bool restart_file_check(const char *path, struct buffer *error)
     return may_overwrite(path, content, &input, error);
 }
 
+/* It is cut before it is closed, because a bind mount may still show it. */
+static void *free_replaced(void *context)
+{
+    const struct restart_file *file = context;
+    if (!ftruncate(file->replaced, 0))
+        fsync(file->replaced);
+    close(file->replaced);
+    return NULL;
+}
+
+static void wait_for_freer(struct restart_file *file)
+{
+    if (file->has_freer)
+        pthread_join(file->freer, NULL);
+    file->has_freer = false;
+}
+
+/* Freeing a file's blocks takes a fifth as long as loading them, and clients need not wait. */
 bool restart_file_empty(struct restart_file *file, struct buffer *error)
 {
-    if (!store_file_empty(&file->store, error))
+    bool large = file->input.blocks >= REPLACED_BLOCKS_MIN;
+    file->replaced = large ? store_file_replace(&file->store) : -1;
+    if (file->replaced >= 0) {
+        file->has_freer = !pthread_create(&file->freer, NULL, free_replaced, file);
+        if (!file->has_freer)
+            free_replaced(file);
+    } else if (!store_file_empty(&file->store, error)) {
         return false;
-    remove_meta_file(file->store.path);
+    }
+    remove_meta_file(file->name);
+    file->name = NULL;
     return true;
 }
 
 bool restart_file_reclaim(struct restart_file *file, struct buffer *error)
 {
+    wait_for_freer(file);
     struct stat status;
     if (store_file_is_at_path(&file->store) && !fstat(file->store.fd, &status) && !status.st_size)
-        return true;
+        return store_file_make_private(&file->store, error);
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s", file->store.path);
     store_file_close(&file->store);
-    return restart_file_open(file, path, error) && restart_file_empty(file, error);
+    bool reclaimed = restart_file_open(file, path, error) && restart_file_empty(file, error);
+    wait_for_freer(file); /* the save may need the space */
+    return reclaimed;
+}
+
+void restart_file_close(struct restart_file *file)
+{
+    wait_for_freer(file);
+    store_file_close(&file->store);
 }

@@ -2,6 +2,9 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
+#include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -13,6 +16,13 @@ enum {
     PRIVATE_MODE = S_IRUSR | S_IWUSR
 };
 
+static bool is_at(int fd, const char *path)
+{
+    struct stat opened, named;
+    return !fstat(fd, &opened) && !stat(path, &named) && opened.st_dev == named.st_dev &&
+           opened.st_ino == named.st_ino;
+}
+
 static bool open_and_lock(struct store_file *file, const char *path, struct buffer *error)
 {
     /* Opening a device or a pipe may block or have effects, so those are turned away first. */
@@ -22,10 +32,12 @@ static bool open_and_lock(struct store_file *file, const char *path, struct buff
     file->fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOCTTY, PRIVATE_MODE);
     if (file->fd < 0)
         return FAIL(error, "%s", strerror(errno));
-    if (flock(file->fd, LOCK_EX | LOCK_NB))
-        return errno == EWOULDBLOCK
-                   ? FAIL(error, "another process is using it; give each daemon a file of its own")
-                   : FAIL(error, "cannot lock it: %s", strerror(errno));
+    bool locked = !flock(file->fd, LOCK_EX | LOCK_NB);
+    if (!locked && errno != EWOULDBLOCK)
+        return FAIL(error, "cannot lock it: %s", strerror(errno));
+    /* Its holder may have replaced it, and let go of the old one, since it was opened here. */
+    if (!locked || !is_at(file->fd, path))
+        return FAIL(error, "another process is using it; give each daemon a file of its own");
     file->path = realpath(path, NULL);
     return file->path || FAIL(error, "%s", strerror(errno));
 }
@@ -54,11 +66,45 @@ bool store_file_empty(const struct store_file *file, struct buffer *error)
            FAIL(error, "cannot empty it: %s", strerror(errno));
 }
 
+/* Returns the new file, locked, or -1 if the old one is still in its place. */
+static int rename_empty_file_to(const char *path)
+{
+    char name[PATH_MAX];
+    int fd =
+        snprintf(name, sizeof name, "%s.XXXXXX", path) < PATH_MAX ? mkostemp(name, O_CLOEXEC) : -1;
+    if (fd < 0 || (!flock(fd, LOCK_EX | LOCK_NB) && !fchmod(fd, PRIVATE_MODE) && !fsync(fd) &&
+                   !rename(name, path)))
+        return fd;
+    unlink(name);
+    close(fd);
+    return -1;
+}
+
+int store_file_replace(struct store_file *file)
+{
+    struct stat status;
+    if (fstat(file->fd, &status) || status.st_nlink != 1 || status.st_uid != geteuid() ||
+        !store_file_is_at_path(file))
+        return -1;
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s", file->path);
+    int folder = open(dirname(path), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder < 0)
+        return -1;
+    int old = file->fd, fresh = rename_empty_file_to(file->path);
+    /* Unless the new name is durable, a power failure could bring the old file back. */
+    bool durable = fresh >= 0 && (!fsync(folder) || (!ftruncate(old, 0) && !fsync(old)));
+    close(folder);
+    if (durable)
+        file->fd = fresh;
+    else if (fresh >= 0)
+        close(fresh);
+    return durable ? old : -1;
+}
+
 bool store_file_is_at_path(const struct store_file *file)
 {
-    struct stat opened, named;
-    return !fstat(file->fd, &opened) && !stat(file->path, &named) &&
-           opened.st_dev == named.st_dev && opened.st_ino == named.st_ino;
+    return is_at(file->fd, file->path);
 }
 
 void store_file_close(struct store_file *file)

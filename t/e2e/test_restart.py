@@ -208,6 +208,39 @@ def test_an_empty_file_and_memcacheds_count_as_none(start, file, memcached):
     assert start("-e", file).stats()["curr_items"] == 1000
 
 
+def test_memcacheds_meta_file_goes_if_it_lies_beside_a_link(start, file, tmp_path):
+    (tmp_path / "target").write_bytes(b"slab memory")
+    file.symlink_to("target")
+    file.with_suffix(".meta").write_text("Tmain\n")
+    save(start, file)
+    assert file.is_symlink() and not file.with_suffix(".meta").exists()
+
+
+def test_a_file_that_was_opened_to_others_is_private_again_before_the_save(start, file):
+    server = start("-e", file)
+    fill(server, range(10), 10)
+    file.chmod(0o644)
+    server.stop()
+    assert file.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_a_large_file_is_empty_and_locked_under_all_its_names(start, file, tmp_path, link):
+    """It is replaced and freed in the background, unless it has a second name."""
+    save(start, file, 20, 1000000)
+    link(file, other := tmp_path / "other")
+    with file.open("rb") as old:
+        server = start("-e", other)
+        assert len(held(server, range(20), 1000000)) == 20
+        assert file.samefile(other) and file.stat().st_size == 0
+        assert os.path.samestat(os.fstat(old.fileno()), file.stat()) == (link is os.link)
+        wait_until(lambda: not os.fstat(old.fileno()).st_size, "the old blocks to be freed")
+    assert "another process is using it" in refusal("-e", file)
+    assert sorted(tmp_path.iterdir()) == [file, other] and file.stat().st_mode & 0o777 == 0o600
+    server.stop()
+    assert start("-e", file).stats()["curr_items"] == 20
+
+
 def test_two_daemons_cannot_share_a_file(start, file):
     start("-e", file).stats()
     assert "another process is using it" in refusal("-e", file)

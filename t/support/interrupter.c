@@ -1,14 +1,17 @@
 /* For LD_PRELOAD: interrupts the process at a chosen call on one file.
  *
  *     INTERRUPT_FILE    the file
- *     INTERRUPT_CALLS   the calls that count: any of pread, pwrite, ftruncate, fsync and fdatasync
- *     INTERRUPT_AT      which of them, from 1
- *     INTERRUPT_WHILE   if set, the call waits for as long as this path exists
+ *     INTERRUPT_CALLS   the calls that count: any of pread, pwrite, ftruncate, fsync, fdatasync.
+ *                       A rename onto the file counts as ftruncate, and a folder's fsync as its
+ * own. INTERRUPT_AT      which of them, from 1 INTERRUPT_WHILE   if set, the call waits for as long
+ * as this path exists
  *
  * Otherwise the process is killed before that call, or in a pwrite after INTERRUPT_BYTES. */
+#include <fcntl.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdbool.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -28,7 +31,8 @@ static bool is_chosen(const char *call, int fd)
     const char *path = getenv("INTERRUPT_FILE"), *counted = getenv("INTERRUPT_CALLS");
     struct stat opened, named;
     return path && counted && strstr(counted, call) && !fstat(fd, &opened) && !stat(path, &named) &&
-           opened.st_dev == named.st_dev && opened.st_ino == named.st_ino &&
+           opened.st_dev == named.st_dev &&
+           (opened.st_ino == named.st_ino || S_ISDIR(opened.st_mode)) &&
            ++calls == number_of("INTERRUPT_AT");
 }
 
@@ -63,6 +67,16 @@ int ftruncate(int fd, off_t length)
     if (is_chosen("ftruncate", fd))
         interrupt();
     return (int)syscall(SYS_ftruncate, fd, length);
+}
+
+int rename(const char *from, const char *to)
+{
+    int fd = open(to, O_PATH | O_CLOEXEC);
+    if (fd >= 0 && is_chosen("ftruncate", fd))
+        interrupt();
+    if (fd >= 0)
+        close(fd);
+    return renameat(AT_FDCWD, from, AT_FDCWD, to);
 }
 
 int fsync(int fd)
