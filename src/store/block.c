@@ -2,7 +2,7 @@
 
 #include <assert.h>
 
-#include "base/hash.h"
+#include "store/checksum.h"
 #include "store/endian.h"
 
 enum {
@@ -16,7 +16,7 @@ static const char magic[] = "\x89NBQRST\n";
 
 static uint64_t checksum(const char *bytes)
 {
-    return hash_bytes(bytes + NUMBER_AT, STORE_BLOCK_SIZE - NUMBER_AT, 0);
+    return store_checksum(bytes + NUMBER_AT, STORE_BLOCK_SIZE - NUMBER_AT);
 }
 
 void store_block_seal(char *bytes, const struct store_block *block)
