@@ -60,6 +60,11 @@ bool cache_export_next_run(const struct cache *cache, struct cache_pin *rest, st
 /* The cache has never had an item. One thread makes this call and cache_import_end(). */
 void cache_import_begin(struct cache *cache, const struct cache_summary *summary);
 
+/* Starts to fetch what cache_import() will need for up to CACHE_BATCH_MAX keys that are from
+ * cache_key_init(). Unlike cache_prepare() it reads no bucket, since there is no item to find. */
+void cache_import_prefetch(const struct cache_session *session, const struct cache_key *keys,
+                           size_t count);
+
 /* Supplies the next bytes of a value, from behind its direct ones, or returns false. */
 typedef bool cache_value_source(void *context, void *out, size_t length);
 

@@ -80,11 +80,10 @@ static void load_batch(struct loader *loader, struct store_record *record)
         struct cache_record *item = &items[count];
         if (restart_item_read(record, item) &&
             item->sequence < loader->load->label.summary.next_sequence)
-            keys[count++] =
-                (struct cache_key){.bytes = item->key, .length = item->key_length, .writes = true};
+            cache_key_init(loader->session, &keys[count++], item->key, item->key_length);
     } while (count < CACHE_BATCH_MAX && record->direct == record->length &&
              store_reader_next_in_block(&loader->reader, record));
-    cache_prepare(loader->session, keys, count);
+    cache_import_prefetch(loader->session, keys, count);
 
     /* Reading the rest of a long value replaces the block that its key lies in. */
     char last_key[CACHE_KEY_MAX];

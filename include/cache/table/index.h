@@ -169,8 +169,8 @@ void index_erase(struct index *index, uint64_t hash, const struct probe *probe);
 bool index_init(struct index *index, const struct pool *pool, uint64_t expected_items,
                 uint64_t seed);
 void index_destroy(struct index *index);
-/* Grows an empty index to the size that so many entries would give it. */
-void index_expect(struct index *index, uint64_t entries);
+/* Grows an empty index to the least size that so many entries might give it, or to the greatest. */
+void index_expect(struct index *index, uint64_t entries, bool generously);
 uint64_t index_entries(const struct index *index);
 uint64_t index_bytes(const struct index *index);
 

@@ -8,6 +8,7 @@
 #include "cache/ops/import.h"
 
 #include "base/parallel.h"
+#include "base/prefetch.h"
 #include "cache/ops/import_disk.h"
 #include "cache/ops/put.h"
 #include "cache/ops/upload.h"
@@ -33,7 +34,26 @@ void import_prepare(struct table *table, const struct cache_summary *summary)
         size = slabs_small_class(&table->slabs, MAX_OF(size, CHUNK_SIZE_MIN))->chunk_size;
     size += table->pool.items.node_size + sizeof(struct bucket) / BUCKET_SLOTS;
     uint64_t room = MAX_OF(budget_room(&table->budget), 0);
-    index_expect(&table->index, MIN_OF(summary->items, room / size));
+    /* Too few rows cost a rehash, and in a cache that will be full, too many cost items. */
+    uint64_t fitting = room / size;
+    index_expect(&table->index, MIN_OF(summary->items, fitting), summary->items < fitting / 8 * 7);
+}
+
+/* Page walks overlap only if the prefetches stand close together, so those have their own loop. */
+void cache_import_prefetch(const struct cache_session *handle, const struct cache_key *keys,
+                           size_t count)
+{
+    assert(count <= CACHE_BATCH_MAX);
+    const struct index *index = &handle->session.table->index;
+    uint32_t rows = load_relaxed(&index->target_rows); /* nearly always each shard's too */
+    const struct bucket *buckets[CACHE_BATCH_MAX];
+    for (size_t at = 0; at < count; at++) {
+        uint64_t hash = keys[at].hash;
+        buckets[at] = index_bucket(index, index_shard_id(index, hash), index_home_row(hash, rows));
+        prefetch_for_write(index_shard(index, hash));
+    }
+    for (size_t at = 0; at < count; at++)
+        prefetch_for_write(buckets[at]);
 }
 
 static enum cache_result receive_value(struct cache_session *handle, struct cache_upload *upload,
@@ -85,14 +105,26 @@ static void count_item(struct cache_session *handle, const struct entry *entry,
     crawler_note_item(handle->crawler, &table->pool, entry->item, record->expires);
 }
 
+/* A new page is granted before its nodes are charged, so the last one may cut into the reserve.
+ * Upkeep would then evict loaded items to restore that. It frees an empty page at no cost. */
+static node_id take_chunk(struct cache_session *handle, struct slab_class *class)
+{
+    const struct table *table = handle->session.table;
+    node_id node = allocator_take_chunk(handle->allocator, &handle->session, class, 0);
+    if (!node || handle->tier ||
+        budget_room(&table->budget) >= allocator_reserve(handle->allocator, table))
+        return node;
+    entry_free(&handle->session, class, node);
+    return NODE_NONE;
+}
+
 static enum cache_result add_item(struct cache_session *handle, const struct cache_key *key,
                                   const struct cache_record *record, const struct draft *draft,
                                   struct slab_class *class, uint8_t fields, uint64_t location)
 {
     struct session *session = &handle->session;
     struct table *table = session->table;
-    node_id node = location ? import_disk_take_chunk(session, class)
-                            : allocator_take_chunk(handle->allocator, session, class, 0);
+    node_id node = location ? import_disk_take_chunk(session, class) : take_chunk(handle, class);
     if (!node)
         return CACHE_NO_MEMORY;
     pool_populate_ahead(&table->pool, pool_chunk(&table->pool, node));

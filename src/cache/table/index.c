@@ -265,17 +265,19 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     return rows;
 }
 
-/* The fullest shard sets the size, and it lies at least two standard deviations above the mean. */
-void index_expect(struct index *index, uint64_t entries)
+/* The fullest shard sets the size. It lies two to four standard deviations above the mean. */
+void index_expect(struct index *index, uint64_t entries, bool generously)
 {
     uint64_t mean = entries / index->shard_count, deviation = 0;
     while ((deviation + 1) * (deviation + 1) <= mean)
         deviation++;
-    uint32_t rows = target_for(index, mean + 2 * deviation);
+    uint32_t rows = target_for(index, mean + (generously ? 4 : 2) * deviation);
     for (uint32_t id = 0; id < index->shard_count; id++) {
         assert(!load_relaxed(&index->shards[id].count));
         store_relaxed(&index->shards[id].rows, rows);
     }
+    /* A page that is first read and then written would cost two faults. */
+    region_populate(&index->buckets, 0, rows * row_bytes(index));
     store_relaxed(&index->resident_rows, rows);
 }
 

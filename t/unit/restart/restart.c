@@ -102,6 +102,18 @@ START_TEST(the_hottest_stay_and_are_evicted_last)
 }
 END_TEST
 
+START_TEST(upkeep_evicts_nothing_that_a_smaller_cache_has_loaded)
+{
+    open_cache(16, 0);
+    fill(0, 100000, 20, CACHE_NEVER);
+    save();
+    struct restart_loaded loaded = load(2 + _i, 0, 0);
+    ck_assert_uint_gt(loaded.items[RESTART_NO_ROOM], 0);
+    run_upkeep();
+    ck_assert_uint_eq(current_stats().total.items, loaded.items[RESTART_LOADED]);
+}
+END_TEST
+
 START_TEST(a_full_cache_fits_into_the_same_again)
 {
     open_cache(8, _i);
@@ -293,6 +305,7 @@ Suite *test_suite(void)
     tcase_add_checked_fixture(cases, set_up, tear_down);
     tcase_add_test(cases, many_threads_move_items_of_all_sizes);
     tcase_add_loop_test(cases, the_hottest_stay_and_are_evicted_last, 0, POLICY_COUNT);
+    tcase_add_loop_test(cases, upkeep_evicts_nothing_that_a_smaller_cache_has_loaded, 0, 5);
     tcase_add_loop_test(cases, a_full_cache_fits_into_the_same_again, 0, POLICY_COUNT);
     tcase_add_test(cases, heat_and_idle_time_are_kept);
     tcase_add_loop_test(cases, the_time_down_counts_however_the_clock_is_set, 0,
