@@ -64,11 +64,13 @@ static void write_start(struct store_writer *writer, const struct buffer *tier_s
     }
 }
 
+/* The machine's clocks are read before the cache's. If the thread is held up in between, that time
+ * then counts twice towards expiry; the other way round it would not count at all. */
 static struct restart_label begin_export(struct save *save)
 {
     struct cache *cache = save->job->cache;
-    struct restart_label label = {.summary = cache_export_begin(cache)};
-    label.saved_at = save->job->now();
+    struct restart_label label = {.saved_at = save->job->now()};
+    label.summary = cache_export_begin(cache);
     label.second_passed = cache_second_passed(cache);
     save->now = cache_now(cache);
     label.summary.flush_at = restart_deadline_of(label.summary.flush_at, save->now);
