@@ -298,6 +298,14 @@ static ALWAYS_INLINE void execute_op(struct executor *executor, const struct ope
         execute_keyless(executor, op);
 }
 
+/* The only caller of execute_op(), so that the commands are inlined into one loop. */
+static __attribute__((noinline)) void
+execute_ops(struct executor *executor, const struct operation *op, const struct operation *end)
+{
+    for (; op < end; op++)
+        execute_op(executor, op);
+}
+
 /* As execute_op(), with a disk tier. An operation that has to wait is rewound, and the rest of its
  * job with it. */
 static __attribute__((noinline)) void execute_op_with_disk(struct executor *executor,
@@ -310,7 +318,7 @@ static __attribute__((noinline)) void execute_op_with_disk(struct executor *exec
         return;
     }
     if (disk_waits_begin_op(&executor->disk, execution, op)) {
-        execute_op(executor, op);
+        execute_ops(executor, op, op + 1);
         if (disk_waits_end_op(&executor->disk, execution, op))
             return;
     }
@@ -343,12 +351,11 @@ void executor_run(struct executor *executor, struct job *jobs, size_t count, str
         size_t key_count;
         const struct operation *end = parse_ahead(executor, &key_count);
         cache_prepare(execution->session, executor->keys, key_count);
-        const struct operation *op = executor->lookahead;
-        if (unlikely(executor->disk.port))
-            for (; op < end; op++)
+        if (likely(!executor->disk.port))
+            execute_ops(executor, executor->lookahead, end);
+        else
+            for (const struct operation *op = executor->lookahead; op < end; op++)
                 execute_op_with_disk(executor, op);
-        for (; op < end; op++)
-            execute_op(executor, op);
         if (likely(end > executor->lookahead))
             sampling_check_bytes(execution, end - 1);
         sampling_count_requests(&execution->sampling, executor->keys, key_count);

@@ -91,7 +91,7 @@ static ALWAYS_INLINE bool parse_set(struct parser *parser, struct input *input,
     return line_take_value(parser, input, request);
 }
 
-inline bool parser_next(struct parser *parser, struct input *input, struct request *request)
+ALWAYS_INLINE bool parser_next(struct parser *parser, struct input *input, struct request *request)
 {
     assert(input->begin <= input->at && input->at <= input->end);
     if (input->at == input->end)

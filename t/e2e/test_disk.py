@@ -34,8 +34,8 @@ def refusal(*flags):
 
 
 @pytest.mark.parametrize("flags, ignored", [
-    (["-m", 8192, "--extended=modern,track_sizes,ext_path={}/file:9G,ext_wbuf_size=16",
-      "-I", "5m"], "ext_wbuf_size"),
+    (["-m 8192", "--extended=modern,track_sizes,ext_path={}/file:9G,ext_wbuf_size=16",
+      "-I 5m", "-c 16384"], "ext_wbuf_size"),
     (["-m", 6000, "-I", "2m", "-o",
       "ext_path={}/file:500G,ext_wbuf_size=32,ext_threads=10,ext_max_sleep=10000,"
       "slab_automove_freeratio=0.10,ext_recache_rate=0"],

@@ -185,7 +185,7 @@ bool cache_loads_are_done(struct cache_loads *loads)
     return writes_are_done(loads);
 }
 
-bool loads_have_value_of_stub(struct writer *writer)
+__attribute__((noinline)) bool loads_have_value_of_stub(struct writer *writer)
 {
     struct cache_loads *loads = writer->handle->loads;
     struct load *load = loads ? find_load(&loads->list, writer) : NULL;

@@ -100,7 +100,9 @@ static bool may_take_stub(struct tier *tier)
            budget_room(budget) > -load_relaxed(&budget->limit) / DEBT_DIVISOR;
 }
 
-enum spill_result spill_victim(struct tier *tier, struct session *session, struct entry *entry)
+/* Not inlined, to keep the loop of evictions small where there is no tier. */
+__attribute__((noinline)) enum spill_result spill_victim(struct tier *tier, struct session *session,
+                                                         struct entry *entry)
 {
     struct table *table = session->table;
     if (!tier_takes_class(tier, entry->class) && !stub_location(entry))

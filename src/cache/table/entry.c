@@ -102,7 +102,8 @@ void entry_unlink(struct session *session, const struct entry *entry)
         entry_release_value(session, entry);
 }
 
-void entry_release_value(struct session *session, const struct entry *entry)
+__attribute__((noinline)) void entry_release_value(struct session *session,
+                                                   const struct entry *entry)
 {
     stub_release(session->table, entry->item->key_length, stub_location(entry));
     if (entry->item->bits & ITEM_BODY)

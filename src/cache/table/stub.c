@@ -9,7 +9,8 @@ void stub_hold(const struct table *table, uint32_t key_length, uint64_t location
                       stub_record_size(key_length, location));
 }
 
-void stub_release(const struct table *table, uint32_t key_length, uint64_t location)
+__attribute__((noinline)) void stub_release(const struct table *table, uint32_t key_length,
+                                            uint64_t location)
 {
     if (location)
         disk_log_release(table->disk, stub_position(table->disk, location),
