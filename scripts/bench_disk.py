@@ -24,7 +24,8 @@ ROUNDS = 5
 @contextlib.contextmanager
 def tier(command: list[str], megabytes: int, options: str,
          *flags: object) -> Iterator[tuple[Server, pathlib.Path]]:
-    with tempfile.TemporaryDirectory(dir=os.environ.get("NBQ_BENCH_DISK", BUILD / "bench")) as folder:
+    parent = os.environ.get("NBQ_BENCH_DISK", str(BUILD / "bench"))
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
         path = pathlib.Path(folder) / "tier"
         with serving([*command, "-t", 1, *flags, "-o",
                       f"ext_path={path}:{megabytes}m,ext_recache_rate=0{options}"],

@@ -87,10 +87,11 @@ def test_a_tier_that_cannot_be_trusted_starts_empty(restart, start, tmp_path, ev
 
 
 def test_reads_version_1_of_the_format(restart, tmp_path):
-    """The sample was made with -I 64k and a file of 4m, from the keys 0 to 59 with 9,000 bytes each,
-    of which 0 to 9 were then deleted."""
+    """The sample was made with -I 64k and a file of 4m, from the keys 0 to 59 with 9,000 bytes
+    each, of which 0 to 9 were then deleted."""
     for name in ("tier", "memory"):
-        (tmp_path / name).write_bytes(gzip.decompress((RELEASES / f"disk-1-{name}.gz").read_bytes()))
+        sample = RELEASES / f"disk-1-{name}.gz"
+        (tmp_path / name).write_bytes(gzip.decompress(sample.read_bytes()))
     _, client = restart(size="4m")
     assert held(client, range(60), 9000) == list(range(10, 60))
     assert client.stats()["get_extstore"] == 50
