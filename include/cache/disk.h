@@ -7,7 +7,7 @@
  *     cache_loads_add(loads, key);       also for the keys that it will want next
  *     cache_loads_submit(loads);
  *     until cache_loads_are_done(loads):
- *         wait for the port's descriptors, and call cache_port_run(port);
+ *         wait for the port's descriptors, and call cache_port_run();
  *     cache_loads_enter(loads);  repeat the operation;  cache_loads_leave(loads, key);
  *
  * The operation takes effect, atomically, in the run that does not report CACHE_PENDING. That run
@@ -100,8 +100,10 @@ void cache_port_destroy(struct cache_port *port);
  */
 void cache_port_fds(const struct cache_port *port, int fds[CACHE_PORT_FDS]);
 /* Starts all the reads that have been submitted, together, and takes in those that have finished.
- * `readable` is a descriptor that was, or -1. Returns true if any loads may be done now. */
-bool cache_port_run(struct cache_port *port, int readable);
+ * `readable` is a descriptor that was, or -1. `backlog` is the bytes of loads that are done and
+ * wait for their turn; the more there are, the fewer reads start. Returns true if any loads may be
+ * done now. */
+bool cache_port_run(struct cache_port *port, int readable, size_t backlog);
 
 /* What one client waits for: values, a write, or room in the write buffers. */
 struct cache_loads;

@@ -56,6 +56,7 @@ struct worker {
     struct event notify_event, timer;
     struct cache_port *disk; /* the executor's; NULL without a disk tier */
     size_t disk_work;        /* of the connections resumed for the next round; see waiting.c */
+    size_t disk_backlog;     /* bytes of values whose connections had to wait for a later round */
     struct event disk_events[CACHE_PORT_FDS];
     int64_t timer_period; /* 0: the timer is not set */
     bool stopping;

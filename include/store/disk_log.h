@@ -163,8 +163,9 @@ struct disk_log_usage disk_log_read_usage(struct disk_log *log);
 /* Memory for direct I/O, which counts against the budget. NULL if there is none. */
 char *disk_log_allocate(struct disk_log *log, size_t size, size_t alignment);
 void disk_log_deallocate(struct disk_log *log, char *bytes, size_t size);
-/* What the budget is charged now. */
+/* What the budget is charged now, and the part of that which goes when the buffers do. */
 int64_t disk_log_charge(const struct disk_log *log);
+int64_t disk_log_excess(const struct disk_log *log);
 
 /* Logs a fault of the disk, but at most one a second. */
 void disk_log_complain(struct disk_log *log, uint64_t position, const char *what, const char *why);

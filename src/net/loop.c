@@ -49,7 +49,7 @@ static void on_disk(evutil_socket_t fd, short events, void *context)
 {
     (void)events;
     struct worker *worker = context;
-    worker->review_due |= cache_port_run(worker->disk, fd);
+    worker->review_due |= cache_port_run(worker->disk, fd, worker->disk_backlog);
 }
 
 static void on_timer(evutil_socket_t none, short events, void *context)
@@ -116,7 +116,7 @@ static void serve(struct worker *worker)
         batch_serve_ready(worker);
         if (unlikely(worker->disk)) {
             worker->disk_work = 0;
-            worker->review_due |= cache_port_run(worker->disk, -1);
+            worker->review_due |= cache_port_run(worker->disk, -1, worker->disk_backlog);
         }
         if (checks_timeouts)
             timeouts_check(worker);

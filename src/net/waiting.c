@@ -20,10 +20,14 @@ static void try_resume_line(struct connection *connection)
 static void try_resume_disk(struct connection *connection)
 {
     struct worker *worker = connection->worker;
+    if (client_is_waiting(connection->client))
+        return;
+    size_t size = cache_loads_next_size(connection->client->loads);
     if (worker->disk_work >= DISK_WORK_MAX) {
+        worker->disk_backlog += size;
         worker->review_due = true;
-    } else if (!client_is_waiting(connection->client)) {
-        worker->disk_work += DISK_WORK_EACH + cache_loads_next_size(connection->client->loads);
+    } else {
+        worker->disk_work += DISK_WORK_EACH + size;
         connection_resume(connection, CONNECTION_RESUMING);
     }
 }
@@ -37,6 +41,7 @@ static void (*const try_resume[WAIT_REASONS])(struct connection *) = {
 
 void waiting_review(struct worker *worker)
 {
+    worker->disk_backlog = 0;
     for (struct connection *next = TAILQ_FIRST(&worker->waiting); next;) {
         struct connection *connection = next;
         next = TAILQ_NEXT(connection, in_waiting);

@@ -74,9 +74,14 @@ void disk_log_deallocate(struct disk_log *log, char *bytes, size_t size)
     free(bytes);
 }
 
+int64_t disk_log_excess(const struct disk_log *log)
+{
+    return excess(log, load_relaxed(&log->buffer_bytes));
+}
+
 int64_t disk_log_charge(const struct disk_log *log)
 {
-    return log->config.other_bytes + log->allowance + excess(log, load_relaxed(&log->buffer_bytes));
+    return log->config.other_bytes + log->allowance + disk_log_excess(log);
 }
 
 void disk_log_complain(struct disk_log *log, uint64_t position, const char *what, const char *why)

@@ -257,19 +257,26 @@ static void launch(struct disk_reader *reader, struct disk_read *read)
     }
 }
 
-void disk_reader_run(struct disk_reader *reader, struct disk_read_queue *finished)
+void disk_reader_run(struct disk_reader *reader, size_t backlog, struct disk_read_queue *finished)
 {
+    uint64_t before = reader->flight_bytes;
     if (reader->flight_reads)
         collect(reader, finished);
+    backlog += before - reader->flight_bytes;
     struct disk_read *read;
     while ((read = STAILQ_FIRST(&reader->waiting)) && reader->flight_reads < FLIGHT_READS_MAX &&
-           reader->flight_bytes < reader->pool->flight_bytes) {
+           reader->flight_bytes + backlog < reader->pool->flight_bytes) {
         STAILQ_REMOVE_HEAD(&reader->waiting, in_queue);
-        if (prepare(reader->pool->log, read))
+        if (prepare(reader->pool->log, read)) {
             launch(reader, read);
-        else
+        } else {
             finish(reader, read, finished);
+            backlog += read->buffer_size;
+        }
     }
+    /* With nothing under way, nothing else would make the caller come back for the rest. */
+    if (!STAILQ_EMPTY(&reader->waiting) && !reader->flight_reads)
+        eventfd_write(reader->event_fd, 1);
     if (!reader->has_ring || !io_uring_sq_ready(&reader->ring))
         return;
     io_uring_submit(&reader->ring);

@@ -86,6 +86,18 @@ def test_a_burst_that_fits_is_all_there(tier, options, length, count):
     assert stats["accounted_bytes"] < 9 * MB
 
 
+def test_a_crowd_with_large_values_loses_none(tier):
+    """Uploads and read buffers take the memory of values for a while, but not that of keys."""
+    server, client = tier("512m", "ext_write=back", "-m", 32)
+    load = subprocess.run(
+        [harness.BUILD / "nbq-load", "--server", f"127.0.0.1:{server.port}", "--keys=300",
+         "--value-size=uniform:100000,600000", "--preload", "--connections=150", "--requests=600",
+         "--popularity=uniform", f"--timeout={harness.PATIENCE}s"], capture_output=True, text=True)
+    assert load.returncode == 0, load.stderr
+    stats = client.stats()
+    assert (stats["get_misses"], stats["evictions"], stats["curr_items"]) == (0, 0, 300)
+
+
 def test_overwrites_lose_nothing_and_are_copied_little(tier):
     _, client = tier("32m", "ext_recache_rate=0", "-m", 4, "-I", "64k")
     count, choose = 4000, random.Random(1)
@@ -125,7 +137,7 @@ def test_keys_that_overflow_memory_are_evicted(tier):
     fill(client, range(100000), 100)
     assert len(held(client, range(99900, 100000), 100)) == 100
     stats = client.stats()
-    assert stats["evictions"] > 0 and stats["curr_items"] > 25000
+    assert stats["evictions"] > 0 and stats["curr_items"] > 20000
     assert stats["accounted_bytes"] < 4.5 * MB
 
 

@@ -304,11 +304,11 @@ static void load_value(struct recorder *recorder, const struct cache_key *key)
     cache_loads_add(recorder->loads, key);
     cache_loads_submit(recorder->loads);
     dawdle(recorder);
-    cache_port_run(recorder->port, -1);
+    cache_port_run(recorder->port, -1, 0);
     while (!cache_loads_are_done(recorder->loads)) {
         struct pollfd polled[] = {{fds[0], POLLIN, 0}, {fds[1], POLLIN, 0}};
         poll(polled, COUNT_OF(polled), -1);
-        cache_port_run(recorder->port, polled[0].revents ? fds[0] : -1);
+        cache_port_run(recorder->port, polled[0].revents ? fds[0] : -1, 0);
     }
     dawdle(recorder);
 }

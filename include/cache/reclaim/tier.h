@@ -67,9 +67,9 @@ static inline bool tier_is_over_budget(const struct tier *tier)
 }
 
 /* Evicting a stub loses an item to gain some 50 bytes, while moving a value to the disk gains far
- * more and loses nothing. So stubs are not evicted as long as such values fill a 16th of the
+ * more and loses nothing. So stubs are not evicted as long as such values have a 16th of the
  * memory. Below that, memory is full of keys, and what is left has to serve as room for new values.
- */
+ * This also brings slabs.spares_stubs up to date. */
 bool tier_spares_stubs(struct tier *tier);
 
 /* Counts and logs a read that gave no intact record. */

@@ -28,7 +28,7 @@ struct cache_port *cache_port_create(struct cache_session *handle)
 void cache_port_destroy(struct cache_port *port)
 {
     while (!disk_reader_is_idle(port->reader)) {
-        cache_port_run(port, -1);
+        cache_port_run(port, -1, 0);
         poll(NULL, 0, 1);
     }
     disk_log_remove_listener(&port->tier->log, &port->listener);
@@ -43,13 +43,13 @@ void cache_port_fds(const struct cache_port *port, int fds[CACHE_PORT_FDS])
     fds[1] = disk_reader_ring_fd(port->reader);
 }
 
-bool cache_port_run(struct cache_port *port, int readable)
+bool cache_port_run(struct cache_port *port, int readable, size_t backlog)
 {
     bool progress = readable == port->listener.fd;
     if (progress)
         eventfd_read(readable, &(eventfd_t){0});
     struct disk_read_queue finished = STAILQ_HEAD_INITIALIZER(finished);
-    disk_reader_run(port->reader, &finished);
+    disk_reader_run(port->reader, backlog, &finished);
     for (struct disk_read *read = STAILQ_FIRST(&finished), *next; read; read = next) {
         next = STAILQ_NEXT(read, in_queue);
         progress |= loads_finish_read(port->tier, (struct load *)read);

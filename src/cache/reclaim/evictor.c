@@ -119,7 +119,8 @@ bool evictor_is_held_up(const struct evictor *evictor)
 size_t evictor_run(const struct evictor *evictor, struct session *session, struct slab_class *class,
                    size_t wanted, uint32_t min_idle)
 {
-    if (slabs_spares(&session->table->slabs, class))
+    if (unlikely(evictor->tier) && slabs_is_for_stubs(&session->table->slabs, class) &&
+        tier_spares_stubs(evictor->tier))
         return 0;
     struct policy *policy = class->policy;
     wanted = slabs_is_large(&session->table->slabs, class) ? 1 : MIN_OF(wanted, POLICY_BATCH_MAX);

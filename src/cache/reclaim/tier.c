@@ -72,17 +72,29 @@ bool tier_takes_class(const struct tier *tier, const struct slab_class *class)
     return largest > tier_knob(tier, CACHE_DISK_ITEM_SIZE);
 }
 
+/* The memory that values have or can get. That of transfers and buffers counts, as it comes back.
+ */
+static int64_t room_for_values(const struct tier *tier)
+{
+    const struct table *table = tier->table;
+    const struct slabs *slabs = &table->slabs;
+    bool pieces = tier_takes_class(tier, &slabs->classes[slabs->last_large]);
+    int64_t pages = 0;
+    for (unsigned id = 1; id <= slabs->last_piece; id++)
+        if (id > slabs->last_large ? pieces : tier_takes_class(tier, &slabs->classes[id]))
+            pages += load_relaxed(&slabs->classes[id].page_count);
+    return (pages << table->pool.page_shift) + disk_log_excess(&tier->log) +
+           budget_room(&table->budget);
+}
+
 bool tier_spares_stubs(struct tier *tier)
 {
     struct table *table = tier->table;
     uint64_t ticks = timeline_ticks(&table->time);
-    if (load_relaxed(&tier->sampled_at) != ticks) {
-        uint64_t bytes = 0;
-        for (unsigned id = 1; id <= table->slabs.last_large; id++)
-            if (tier_takes_class(tier, &table->slabs.classes[id]))
-                bytes += sessions_sum_class_bytes(table, &table->slabs.classes[id]);
-        uint64_t least = load_relaxed(&table->budget.limit) / VALUES_DIVISOR;
-        store_relaxed(&table->slabs.spares_stubs, bytes > least);
+    /* While stubs are being evicted it looks every time, so that no more go than have to. */
+    if (load_relaxed(&tier->sampled_at) != ticks || !load_relaxed(&table->slabs.spares_stubs)) {
+        int64_t least = load_relaxed(&table->budget.limit) / VALUES_DIVISOR;
+        store_relaxed(&table->slabs.spares_stubs, room_for_values(tier) > least);
         store_relaxed(&tier->sampled_at, ticks);
     }
     return load_relaxed(&table->slabs.spares_stubs);
