@@ -10,8 +10,8 @@
 /* The thread may use a part of the process's time, or on a quiet daemon a smaller part of one core.
  * The workers spend about a third as much again on filling the ring. The ceiling keeps the ring's
  * head, which all workers write, from becoming a bottleneck on many cores. */
-#define PART_OF_PROCESS 0.012
-#define PART_OF_CORE_LEAST 0.007
+#define PART_OF_PROCESS 0.011
+#define PART_OF_CORE_LEAST 0.004
 #define PART_OF_CORE_MOST 0.05
 #define BURST_SECONDS 0.01 /* that it may save up */
 #define CALM_SECONDS 30.0  /* far below its allowance, before it samples more keys again */
