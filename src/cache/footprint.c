@@ -7,7 +7,7 @@
 enum {
     /* A body has a piece for half of the binary digits of its length. Its end is rounded up. */
     BODY_EXTRA_BYTES = 4 * sizeof(struct piece) + sizeof(struct item_body) + PIECE_SIZE_MIN / 2,
-    BODY_ROUNDING_DIVISOR = 256,
+    BODY_ROUNDING_DIVISOR = 128,
     /* The part of the limit that is kept free, or holds what the division of memory goes by. */
     SPARE_DIVISOR = 100,
     FIXED_BYTES = 256 << 10, /* the least index, and nodes that are free in their groups */

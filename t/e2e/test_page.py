@@ -3,6 +3,7 @@ test waits for its timer."""
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import time
@@ -11,7 +12,11 @@ import pytest
 from browser import Browser, Tab
 from harness import SANITIZER, free_port, wait_until
 
-pytestmark = pytest.mark.skipif(bool(SANITIZER), reason="this tests the page, not the daemon's C")
+pytestmark = [
+    pytest.mark.skipif(bool(SANITIZER), reason="this tests the page, not the daemon's C"),
+    pytest.mark.skipif(not shutil.which("chromium") and not os.environ.get("NBQ_REQUIRE_BROWSER"),
+                       reason="needs chromium"),
+]
 
 # `idle` settles when the page has finished a poll and set its timer. expire() times a fetch out.
 FAKE_CLOCK = """{

@@ -5,8 +5,8 @@
  *
  *     item | ... first | 448 bytes |      11,000 bytes in all
  *                  |
- *                  v   next        next          next
- *                [128] --> [256] --> [ 2,048 ] --> [      8,192      ]
+ *                  v   next          next
+ *                [512] --> [ 2,048 ] --> [      8,192      ]
  *
  * The links are in the pieces' nodes, so the bytes of a piece are nothing but value. A body is
  * named by its first piece, whose node also has the body's size and its *holds*: BODY_STORED while

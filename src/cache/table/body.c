@@ -8,6 +8,14 @@ enum {
     STEP_DIVISOR = 128, /* the step is at most this part of the body, */
     STEP_MAX = 2048,    /* and no more than this */
 
+    /* Each piece costs a get two cache misses, and the kernel a fresh start of its copy: together
+     * about 3% of sending 16 KB. So a body that falls just short of a rounder size takes that one,
+     * if the pieces that it saves are worth the bytes. */
+    PIECE_WORTH_DIVISOR = 64,
+    PIECE_WORTH_MAX = 256,
+    WASTE_DIVISOR = 16,
+    MERGED_LENGTH_MIN = 8 << 10, /* a shorter value already loses enough to its head and nodes */
+
     PREFETCH_PIECES = 10,
 };
 
@@ -16,7 +24,14 @@ uint32_t body_size_for(uint32_t length)
     assert(length > 0);
     uint32_t step = (UINT32_C(1) << (31 - __builtin_clz(length))) / STEP_DIVISOR;
     step = MIN_OF(MAX_OF(step, PIECE_SIZE_MIN), STEP_MAX);
-    return (length + step - 1) / step * step;
+    uint32_t best = (length + step - 1) / step * step;
+    if (length < MERGED_LENGTH_MIN)
+        return best;
+    uint32_t worth = MIN_OF(length / PIECE_WORTH_DIVISOR, PIECE_WORTH_MAX);
+    for (uint32_t size = best; size - length <= length / WASTE_DIVISOR; size += size & -size)
+        if (size + worth * __builtin_popcount(size) < best + worth * __builtin_popcount(best))
+            best = size;
+    return best;
 }
 
 static void clear_node(struct piece *node)

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "base/random.h"
+#include "cache/table/body.h"
 #include "unit/cache/fixture.h"
 
 #define FAR_KEY UINT64_C(1000000000)
@@ -23,6 +24,19 @@ static struct cache_pin pin(uint64_t number)
     ck_assert(read.pin.body != NODE_NONE);
     return read.pin;
 }
+
+START_TEST(a_body_is_rounded_up_only_where_that_saves_pieces)
+{
+    ck_assert_uint_eq(body_size_for(3900), 3968);
+    ck_assert_uint_eq(body_size_for(10552), 10752);
+    ck_assert_uint_eq(body_size_for(15552), 16384);
+    ck_assert_uint_eq(body_size_for(16385), 16512);
+    bool bounded = true;
+    for (uint32_t length = 4000; length < CACHE_VALUE_MAX; length += length / 500)
+        bounded &= body_size_for(length) - length <= length / 16;
+    ck_assert(bounded);
+}
+END_TEST
 
 START_TEST(a_large_value_takes_little_more_than_its_length)
 {
@@ -171,6 +185,7 @@ Suite *test_suite(void)
     Suite *suite = suite_create("large values");
     TCase *tests = suite_add_case(suite, "one thread");
     tcase_add_checked_fixture(tests, open_cache, fixture_close);
+    tcase_add_test(tests, a_body_is_rounded_up_only_where_that_saves_pieces);
     tcase_add_test(tests, a_large_value_takes_little_more_than_its_length);
     tcase_add_loop_test(tests, a_full_cache_of_large_values_is_nearly_all_values, 0, 5);
     tcase_add_test(tests, pieces_stay_long_however_sizes_have_been_mixed);
