@@ -39,6 +39,7 @@ enum cache_counter {
     CACHE_REASSIGN_CHUNK_RESCUES, /* pieces of large values moved off them */
     CACHE_REASSIGN_BUSY_ITEMS,    /* chunks that made a page move wait or give up */
     CACHE_READ_RETRIES,           /* ours: lock-free reads that a writer spoiled */
+    CACHE_STORE_HITS,             /* ours: adds, appends and prepends that found their key */
     CACHE_COUNTERS
 };
 

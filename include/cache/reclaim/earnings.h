@@ -39,6 +39,7 @@ struct earnings {
     struct ghosts *ghosts;
     enum cache_favour favour;
     uint64_t seen_misses;
+    struct rate miss_ratio; /* of the whole cache */
     struct class_earnings classes[CACHE_CLASSES_MAX];
 };
 

@@ -9,6 +9,7 @@
  * sample is so thin that this happens a few thousand times while the whole cache is replaced. */
 #pragma once
 
+#include "base/region.h"
 #include "cache/table/table.h"
 
 enum ghost_range {
@@ -38,14 +39,14 @@ struct class_ghosts {
 struct ghosts {
     /* Read by every miss, new key and eviction; rarely written. */
     _Atomic uint64_t *slots;
-    _Atomic uint32_t slots_in_use; /* 0 until ghosts_start() */
-    uint32_t slot_count;
+    _Atomic uint32_t slot_count; /* 0 until ghosts_fit() */
     const struct timeline *time;
     _Atomic uint32_t sampling[CACHE_CLASSES_MAX]; /* so many in GHOST_SAMPLE_ALL become ghosts */
 
     _Alignas(CACHE_LINE) _Atomic uint64_t evicted_bytes; /* by all classes */
 
     _Alignas(CACHE_LINE) struct spinlock lock; /* for writing slots, and for all below */
+    struct region region; /* of the slots, with room for as many as any limit has */
     uint64_t unit;
     bool any_expire;
     struct class_ghosts classes[CACHE_CLASSES_MAX];
@@ -60,12 +61,13 @@ struct ghost_report {
 bool ghosts_init(struct ghosts *ghosts, const struct table *table);
 void ghosts_destroy(struct ghosts *ghosts);
 
-/* Until this call there are no ghosts, and their table is neither touched nor charged. */
-void ghosts_start(struct ghosts *ghosts, struct budget *budget);
+/* Sizes the table for the budget's limit, and forgets all ghosts if that has changed. Until the
+ * first call there are none, and the table is neither touched nor charged. One thread at a time. */
+void ghosts_fit(struct ghosts *ghosts, struct budget *budget);
 
 static inline uint64_t ghosts_bytes(const struct ghosts *ghosts)
 {
-    return load_relaxed(&ghosts->slots_in_use) * sizeof *ghosts->slots;
+    return load_relaxed(&ghosts->slot_count) * sizeof *ghosts->slots;
 }
 
 /* Tells the size of a class and of its items, and what share of its victims to remember. */
@@ -90,7 +92,7 @@ static ALWAYS_INLINE bool ghosts_samples(const struct ghosts *ghosts, unsigned c
 
 static ALWAYS_INLINE _Atomic uint64_t *ghosts_slot(const struct ghosts *ghosts, uint64_t hash)
 {
-    return &ghosts->slots[(hash & UINT32_MAX) * load_relaxed(&ghosts->slots_in_use) >> 32];
+    return &ghosts->slots[(hash & UINT32_MAX) * load_relaxed(&ghosts->slot_count) >> 32];
 }
 
 static ALWAYS_INLINE bool ghosts_may_have(const struct ghosts *ghosts, uint64_t hash)

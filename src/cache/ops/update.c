@@ -110,6 +110,18 @@ static void count_failed_store(struct writer *writer, unsigned class_id, enum ca
         session_count(session, 0, CACHE_CAS_MISSES);
 }
 
+/* What these modes do depends on the old item, so keeping it earns a hit, as it does for a get. A
+ * replace does not count: it only keeps a value fresh for the gets that may follow. */
+static void note_lookup(struct writer *writer, enum cache_store_mode mode)
+{
+    if (mode != CACHE_ADD && mode != CACHE_APPEND && mode != CACHE_PREPEND)
+        return;
+    if (writer->entry.node)
+        session_count(writer->session, writer->entry.class->id, CACHE_STORE_HITS);
+    else
+        ghosts_note_miss(writer->handle->ghosts, writer->key->hash);
+}
+
 enum cache_result cache_store(struct cache_session *handle, const struct cache_key *key,
                               const struct cache_store *store, struct cache_stored *stored)
 {
@@ -117,6 +129,8 @@ enum cache_result cache_store(struct cache_session *handle, const struct cache_k
     const struct table *table = session->table;
     struct writer writer;
     writer_begin(&writer, handle, key);
+    if (unlikely(store->mode != CACHE_SET))
+        note_lookup(&writer, store->mode);
     enum cache_result result = store->length > handle->max_value ? CACHE_TOO_LARGE : CACHE_OK;
     for (enum put_result put = PUT_AGAIN; result == CACHE_OK && put != PUT_DONE;) {
         struct draft draft;
@@ -265,6 +279,8 @@ enum cache_result cache_arithmetic(struct cache_session *handle, const struct ca
     struct session *session = &handle->session;
     struct writer writer;
     writer_begin(&writer, handle, key);
+    if (!writer.entry.node)
+        ghosts_note_miss(handle->ghosts, key->hash);
     enum cache_result result = CACHE_OK;
     bool found = false, fetched = false;
     cache_time old_expires = CACHE_NEVER;

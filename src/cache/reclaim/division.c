@@ -51,6 +51,15 @@ static uint64_t floor_of(const struct division *division, const struct table *ta
     return (uint64_t)fmin(FLOOR_ITEMS * own->item_bytes, most) + pool_page_size(&table->pool);
 }
 
+/* One item may be larger than the floor, and is covered by it all the same. The items are counted
+ * afresh, since one of two may have been evicted since the last update. */
+static bool is_at_floor(const struct division *division, const struct table *table, unsigned id)
+{
+    uint64_t floor = floor_of(division, table, id);
+    return floor && (division->earnings.classes[id].bytes < floor + pool_page_size(&table->pool) ||
+                     sessions_sum_items(table, id).items == 1);
+}
+
 /* A large class needs a page for its items' heads, beside their pieces. */
 static bool is_on_last_page(const struct division *division, const struct table *table, unsigned id)
 {
@@ -73,7 +82,7 @@ static unsigned find_donor(const struct division *division, const struct table *
 {
     const struct class_earnings *classes = division->earnings.classes;
     bool last_pages = keeps_last_pages(division, table);
-    uint64_t page = pool_page_size(&table->pool), ticks = timeline_ticks(&table->time);
+    uint64_t ticks = timeline_ticks(&table->time);
     unsigned poorest = 0, idlest = 0;
     double least = INFINITY;
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
@@ -81,8 +90,7 @@ static unsigned find_donor(const struct division *division, const struct table *
         if (!load_relaxed(&table->slabs.classes[id].page_count) || (excluded && excluded[id]) ||
             slabs_spares(&table->slabs, &table->slabs.classes[id]))
             continue;
-        uint64_t floor = floor_of(division, table, id);
-        if (!any && (ticks < division->skipped_until[id] || (floor && own->bytes < floor + page) ||
+        if (!any && (ticks < division->skipped_until[id] || is_at_floor(division, table, id) ||
                      (last_pages && is_on_last_page(division, table, id))))
             continue;
         double ceiling = earnings_ceiling(own);
@@ -165,8 +173,8 @@ static void update(struct division *division, struct session *session)
     store_relaxed(&division->updated_at, ticks);
     store_relaxed(&division->update_at_evicted,
                   evicted + load_relaxed(&table->budget.limit) / UPDATES_PER_TURN);
-    if (!ghosts_bytes(&division->ghosts) && needs_ghosts(division, table))
-        ghosts_start(&division->ghosts, &table->budget);
+    if (ghosts_bytes(&division->ghosts) || needs_ghosts(division, table))
+        ghosts_fit(&division->ghosts, &table->budget);
     earnings_update(&division->earnings, session);
     decide(division, table);
     spinlock_unlock(&division->lock);
@@ -255,7 +263,9 @@ void division_describe(struct division *division, unsigned class_id,
     const struct class_earnings *own = &division->earnings.classes[class_id];
     double earnings = fmin(earnings_of(own).likely, earnings_ceiling(own)) * (1 << 20) * 1e9;
     stats->earnings = (uint64_t)fmin(earnings, INT64_MAX / 2);
-    stats->marginal_hits =
-        earnings > 0 ? (uint64_t)fmin(earnings / own->hit_value, INT64_MAX / 2) : 0;
+    /* The rate at the margin may hold for far less than a megabyte, as when only a few hot keys are
+     * missing. No amount of memory brings more hits than there are misses. */
+    double misses = rate_bounds(&division->earnings.miss_ratio).likely * 1e9;
+    stats->marginal_hits = earnings > 0 ? (uint64_t)fmin(earnings / own->hit_value, misses) : 0;
     spinlock_unlock(&division->lock);
 }

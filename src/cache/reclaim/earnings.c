@@ -27,11 +27,26 @@ static double advance(uint64_t *seen, uint64_t now)
     return (double)more;
 }
 
+/* A *read* is any request that needs the item. Counters, for one, may never see a get. */
+static const enum cache_counter hit_counters[] = {CACHE_GET_HITS, CACHE_TOUCH_HITS, CACHE_INCR_HITS,
+                                                  CACHE_DECR_HITS, CACHE_STORE_HITS};
+/* An add that finds nothing is left out. It follows a get that missed, or it is a plain write. */
+static const enum cache_counter miss_counters[] = {CACHE_GET_MISSES, CACHE_TOUCH_MISSES,
+                                                   CACHE_INCR_MISSES, CACHE_DECR_MISSES};
+
+static uint64_t sum_counters(const struct table *table, unsigned id,
+                             const enum cache_counter *counters, size_t count)
+{
+    uint64_t sum = 0;
+    for (size_t at = 0; at < count; at++)
+        sum += sessions_sum_counter(table, id, counters[at]);
+    return sum;
+}
+
 static struct activity read_activity(struct class_earnings *class, const struct table *table,
                                      unsigned id)
 {
-    uint64_t hits = sessions_sum_counter(table, id, CACHE_GET_HITS) +
-                    sessions_sum_counter(table, id, CACHE_TOUCH_HITS);
+    uint64_t hits = sum_counters(table, id, hit_counters, COUNT_OF(hit_counters));
     return (struct activity){
         .hits = advance(&class->seen_hits, hits),
         .stores = advance(&class->seen_stores, sessions_sum_counter(table, id, CACHE_TOTAL_ITEMS)),
@@ -117,7 +132,7 @@ static void observe(struct earnings *earnings, const struct table *table, unsign
 static void tune_ghosts(struct earnings *earnings, const struct table *table, double evicted_bytes)
 {
     double limit = (double)load_relaxed(&table->budget.limit);
-    double slots = earnings->ghosts->slot_count, wanted = slots / GHOST_TURNS;
+    double slots = load_relaxed(&earnings->ghosts->slot_count), wanted = slots / GHOST_TURNS;
     double kept = exp(-evicted_bytes / limit), quota = wanted;
     for (unsigned pass = 0; pass < 4; pass++) {
         double added = 0;
@@ -143,9 +158,8 @@ static bool is_unused(const struct class_earnings *own, const struct slab_class 
 void earnings_update(struct earnings *earnings, struct session *session)
 {
     struct table *table = session->table;
-    double misses =
-        advance(&earnings->seen_misses, sessions_sum_counter(table, 0, CACHE_GET_MISSES) +
-                                            sessions_sum_counter(table, 0, CACHE_TOUCH_MISSES));
+    double misses = advance(&earnings->seen_misses,
+                            sum_counters(table, 0, miss_counters, COUNT_OF(miss_counters)));
     struct activity activities[CACHE_CLASSES_MAX];
     memset(activities, 0, (table->slabs.last_large + 1) * sizeof *activities);
     double reads = misses, stores = 0, stored_bytes = 0, evicted_bytes = 0;
@@ -169,6 +183,7 @@ void earnings_update(struct earnings *earnings, struct session *session)
     /* Only stores that follow misses refill the cache. Others must not make the past look stale. */
     double turns = stored_bytes * (stores > misses ? misses / stores : 1) /
                    (double)load_relaxed(&table->budget.limit);
+    rate_observe(&earnings->miss_ratio, (struct evidence){misses, reads}, turns);
 
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         struct slab_class *class = &table->slabs.classes[id];

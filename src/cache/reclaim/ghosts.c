@@ -1,9 +1,9 @@
 #include "cache/reclaim/ghosts.h"
 
-#include <stdlib.h>
+#include <string.h>
 
-/* A slot:  | fingerprint 20 | expiry time 20 | position 16 | class 8 |   Class 0 is an empty one.
- */
+/* A slot:  | fingerprint 20 | expiry time 20 | position 16 | class 8 |
+ * In an empty one the class is 0. */
 enum {
     POSITION_SHIFT = 8,
     EXPIRY_SHIFT = 24,
@@ -19,24 +19,34 @@ enum {
 
 bool ghosts_init(struct ghosts *ghosts, const struct table *table)
 {
-    uint64_t limit = load_relaxed(&table->budget.limit);
+    size_t bytes = SLOTS_MAX * sizeof *ghosts->slots;
+    if (!region_reserve(&ghosts->region, bytes, bytes))
+        return false;
     ghosts->time = &table->time;
-    ghosts->unit = limit / UNITS_PER_LIMIT;
-    ghosts->slot_count = MIN_OF(limit / BYTES_PER_SLOT, SLOTS_MAX);
-    ghosts->slots = calloc(ghosts->slot_count, sizeof *ghosts->slots);
-    return ghosts->slots;
+    ghosts->slots = (_Atomic uint64_t *)ghosts->region.base;
+    return true;
 }
 
 void ghosts_destroy(struct ghosts *ghosts)
 {
-    free(ghosts->slots);
+    region_destroy(&ghosts->region);
 }
 
-void ghosts_start(struct ghosts *ghosts, struct budget *budget)
+/* Slots and positions both depend on the limit, so the old ghosts cannot be kept. A reader without
+ * the lock may still look at a slot of the old table, which stays readable. */
+void ghosts_fit(struct ghosts *ghosts, struct budget *budget)
 {
-    assert(!ghosts_bytes(ghosts));
-    store_relaxed(&ghosts->slots_in_use, ghosts->slot_count);
-    budget_charge(budget, ghosts_bytes(ghosts));
+    uint64_t limit = load_relaxed(&budget->limit);
+    if (ghosts->unit == limit / UNITS_PER_LIMIT)
+        return;
+    spinlock_lock(&ghosts->lock);
+    int64_t before = (int64_t)ghosts_bytes(ghosts);
+    region_discard(&ghosts->region, 0, ghosts->region.size);
+    memset(ghosts->classes, 0, sizeof ghosts->classes);
+    ghosts->unit = limit / UNITS_PER_LIMIT;
+    store_relaxed(&ghosts->slot_count, MIN_OF(limit / BYTES_PER_SLOT, SLOTS_MAX));
+    budget_charge(budget, (int64_t)ghosts_bytes(ghosts) - before);
+    spinlock_unlock(&ghosts->lock);
 }
 
 static uint16_t position_of(const struct ghosts *ghosts, const struct class_ghosts *class)
@@ -134,11 +144,11 @@ void ghosts_add(struct ghosts *ghosts, unsigned class_id, uint64_t hash, cache_t
 
 void ghosts_remove(struct ghosts *ghosts, uint64_t hash, bool missed)
 {
-    _Atomic uint64_t *slot = ghosts_slot(ghosts, hash);
     /* A fingerprint of 0 matches every empty slot. */
-    if (!ghosts_may_have(ghosts, hash) || !load_relaxed(slot))
+    if (!ghosts_may_have(ghosts, hash) || !load_relaxed(ghosts_slot(ghosts, hash)))
         return;
     spinlock_lock(&ghosts->lock);
+    _Atomic uint64_t *slot = ghosts_slot(ghosts, hash);
     if (ghosts_may_have(ghosts, hash))
         clear_slot(ghosts, slot,
                    missed && !has_expired(load_relaxed(slot), timeline_now(ghosts->time)));
@@ -154,8 +164,8 @@ void ghosts_expire(struct ghosts *ghosts)
     if (!needed)
         return;
     cache_time now = timeline_now(ghosts->time);
-    for (_Atomic uint64_t *slot = ghosts->slots; slot < ghosts->slots + ghosts->slot_count;
-         slot++) {
+    const _Atomic uint64_t *end = ghosts->slots + load_relaxed(&ghosts->slot_count);
+    for (_Atomic uint64_t *slot = ghosts->slots; slot < end; slot++) {
         uint64_t ghost = load_relaxed(slot);
         if (!has_expired(ghost, now)) {
             remaining |= ghost >> EXPIRY_SHIFT & EXPIRY_MASK;

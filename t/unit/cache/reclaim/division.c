@@ -7,15 +7,20 @@
 static uint64_t random_state, requests;
 static bool clock_runs;
 
+static void open_configured(const struct cache_config *config)
+{
+    fixture_open(config);
+    random_state = 1;
+    requests = 0;
+    clock_runs = true;
+}
+
 static void open_cache(unsigned megabytes, int policy, enum cache_favour favour)
 {
     struct cache_config config = fixture_config(megabytes);
     config.policy = policy_types[policy];
     config.favour = favour;
-    fixture_open(&config);
-    random_state = 1;
-    requests = 0;
-    clock_runs = true;
+    open_configured(&config);
 }
 
 static void count_request(void)
@@ -120,6 +125,72 @@ START_TEST(marginal_hits_are_those_of_a_further_megabyte)
 }
 END_TEST
 
+/* The few small keys are evicted by the writes, and then missed so often that a megabyte of such
+ * keys would have more hits than there are reads. */
+START_TEST(marginal_hits_are_at_most_the_misses)
+{
+    open_cache(4, 0, CACHE_FAVOUR_HITS);
+    put(KEYS_OF(3), 900, CACHE_NEVER);
+    read_all(KEYS_OF(1), 40000, 100);
+    for (unsigned request = 0; request < 20000; request++)
+        look_aside(any_key(2, 2000), 10, 0);
+    ck_assert_uint_gt(small_class(10).marginal_hits, 0);
+    ck_assert_uint_le(small_class(10).marginal_hits, 1000000000);
+    fixture_close();
+}
+END_TEST
+
+START_TEST(ghosts_follow_the_limit)
+{
+    struct cache_config config = fixture_config(4);
+    config.fixed_limit = false;
+    open_configured(&config);
+    static const unsigned megabytes[] = {4, 6, 3};
+    for (unsigned at = 0; at < COUNT_OF(megabytes); at++) {
+        ck_assert(cache_set_limit(cache, (uint64_t)megabytes[at] * MB));
+        read_small_and_large();
+        ck_assert_uint_eq(current_stats().ghost_bytes, megabytes[at] * MB / 512);
+        fixture_audit();
+    }
+    ck_assert_uint_gt(percent_of_pages(220), 60);
+    fixture_close();
+}
+END_TEST
+
+/* Uses a key without a get, by incr (0), add (1) or append (2). Returns whether it was there. */
+static bool use_counter(uint64_t number, int way)
+{
+    struct numbered_key key;
+    numbered_key_init(&key, session, number);
+    count_request();
+    struct cache_stored stored;
+    if (way == 0) {
+        struct cache_item item;
+        uint64_t value;
+        cache_arithmetic(session, &key.key, &(struct cache_arithmetic){.vivify = true}, &value,
+                         &item);
+        return !item.created;
+    }
+    struct cache_store append = {.value = "", .mode = CACHE_APPEND};
+    if (way == 2 && cache_store(session, &key.key, &append, &stored) == CACHE_OK)
+        return true;
+    struct cache_store add = {.value = "1", .length = 1, .mode = CACHE_ADD};
+    return cache_store(session, &key.key, &add, &stored) == CACHE_NOT_STORED;
+}
+
+START_TEST(counters_and_locks_earn_memory_without_gets)
+{
+    open_cache(4, 0, CACHE_FAVOUR_HITS);
+    unsigned hits = 0;
+    for (unsigned request = 0; request < 60000; request++) {
+        look_aside(any_key(1, 12000), 900, 0);
+        hits += use_counter(any_key(2, 5000), _i) && request >= 40000;
+    }
+    ck_assert_uint_gt(hits, 19000);
+    fixture_close();
+}
+END_TEST
+
 START_TEST(one_size_needs_no_ghosts)
 {
     open_cache(4, 0, CACHE_FAVOUR_HITS);
@@ -195,6 +266,21 @@ START_TEST(a_large_class_that_is_read_is_not_starved)
 }
 END_TEST
 
+START_TEST(an_item_above_the_floor_can_be_read_back)
+{
+    open_cache(4, 0, CACHE_FAVOUR_HITS);
+    for (uint64_t large = KEYS_OF(2); large < KEYS_OF(2) + 12; large++) {
+        for (unsigned request = 0; request < 6000; request++)
+            look_aside(any_key(1, 40000), 220, 0);
+        put(large, 500 * KB, CACHE_NEVER);
+        for (unsigned request = 0; request < 2000; request++) /* an eighth of a second */
+            look_aside(any_key(1, 40000), 220, 0);
+        ck_assert(has(large, 500 * KB));
+    }
+    fixture_close();
+}
+END_TEST
+
 START_TEST(a_class_keeps_its_last_page)
 {
     open_cache(4, _i, CACHE_FAVOUR_HITS);
@@ -232,11 +318,15 @@ Suite *test_suite(void)
     tcase_add_test(tests, or_to_the_most_bytes);
     tcase_add_test(tests, memory_is_divided_even_if_no_time_passes);
     tcase_add_test(tests, marginal_hits_are_those_of_a_further_megabyte);
+    tcase_add_test(tests, marginal_hits_are_at_most_the_misses);
+    tcase_add_test(tests, ghosts_follow_the_limit);
+    tcase_add_loop_test(tests, counters_and_locks_earn_memory_without_gets, 0, 3);
     tcase_add_test(tests, one_size_needs_no_ghosts);
     tcase_add_loop_test(tests, a_batch_job_does_not_push_out_the_working_set, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, keys_that_expire_or_are_deleted_earn_nothing, 0, 2);
     tcase_add_loop_test(tests, pages_leave_a_class_that_is_no_longer_read, 0, POLICY_COUNT);
     tcase_add_test(tests, a_large_class_that_is_read_is_not_starved);
+    tcase_add_test(tests, an_item_above_the_floor_can_be_read_back);
     tcase_add_loop_test(tests, a_class_keeps_its_last_page, 0, POLICY_COUNT);
     tcase_add_test(tests, last_pages_take_at_most_a_fiftieth);
     return suite;
