@@ -9,6 +9,8 @@ OPTIONAL = re.compile(r"(ext|proxy)_.*")
 # 1.6.45 has these, and Debian's memcached does not.
 NEWER = {"": {"slab_reassign_busy_nomem", "slab_reassign_last_busy_status"},
          "settings": {"client_flags_size"}}
+# And the other way round.
+OLDER = {"": {"slab_reassign_evictions_nomem"}}
 
 
 def names(stats):
@@ -23,7 +25,7 @@ def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start):
             client.store(b"key", b"value")
         for group in "", "settings", "items", "slabs", "conns":
             have = names(ours.stats(group))
-            wanted = names(theirs.stats(group)) | NEWER.get(group, set())
+            wanted = names(theirs.stats(group)) | NEWER.get(group, set()) | OLDER.get(group, set())
             assert {name for name in wanted - have if not OPTIONAL.fullmatch(name)} == set()
             assert have - wanted - manual == set()
 

@@ -117,6 +117,9 @@ START_TEST(only_huge_pages_that_are_in_use_again_are_restored)
 {
     struct region region;
     ck_assert(region_reserve(&region, 16 << 20, 0) && region_extend(&region, 16 << 20, true));
+    /* The first 2 MB begin with small pages. */
+    ck_assert(!region_restore_huge_page(&region, 1 << 20));
+    ck_assert(region_restore_huge_page(&region, 16 << 20));
     ck_assert(!region_restore_huge_page(&region, 16 << 20));
     region_discard(&region, 5 << 20, 9 << 20);
     ck_assert(!region_restore_huge_page(&region, 5 << 20));

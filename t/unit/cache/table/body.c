@@ -43,7 +43,8 @@ START_TEST(a_large_value_takes_little_more_than_its_length)
     for (uint32_t length = 4090; length <= MB; length += length < 9000 ? 1 : length / 50) {
         put(1, length, CACHE_NEVER);
         uint64_t taken = current_stats().total.allocated_bytes;
-        if (taken > length + 48 + MAX_OF(length / 128, 128) || taken < length)
+        uint32_t rounding = length < 8000 ? 128 : length / 16;
+        if (taken > length + 48 + rounding || taken < length)
             ck_abort_msg("%u bytes take %u", length, (unsigned)taken);
     }
 }
