@@ -11,6 +11,7 @@ from measuring import Row, Server, serving, table
 
 BATCH = 4096
 SIZES = (1_000_000, 10_000_000, 50_000_000)
+CHORE_SECONDS = 20  # a server that is slower than this at a chore is not watched to its end
 BYTES_AN_ITEM = 128  # room for a 16-byte key and value in either server, with its index
 
 
@@ -51,7 +52,8 @@ class Writer:
 def dump(server: Server) -> None:
     with socket.create_connection(("127.0.0.1", server.port), timeout=600) as connection:
         tail = b"BUSY"
-        while tail.startswith(b"BUSY"):  # memcached's crawler may be at work of its own
+        # memcached refuses while its crawler is at work, or its index grows.
+        while tail.startswith((b"BUSY", b"ERROR locked")):
             time.sleep(0.05)
             connection.sendall(b"lru_crawler metadump hash\r\n")
             tail = connection.recv(1 << 20)
@@ -72,33 +74,41 @@ def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
             with writer.socket:
                 yield writer
 
+    def for_a_while() -> Callable[[], bool]:
+        end = time.monotonic() + CHORE_SECONDS
+        return lambda: time.monotonic() < end
+
     with writing() as writer:
-        filling = writer.store(range(count))
-        yield "the index grows", filling
+        began = time.monotonic()
+        times = writer.store(range(count))
+        fill_seconds = time.monotonic() - began
+        yield "the index grows", times
         dumper = threading.Thread(target=dump, args=[writer.server])
         dumper.start()
         yield "a dump runs", writer.store(range(count), wanted=dumper.is_alive)
         dumper.join()
-        yield "pages move", writer.store(range(count, count + count // 2), length=200)
+        yield "pages move", writer.store(range(count, count * 3 // 2), 200, wanted=for_a_while())
         writer.command(f"cache_memlimit {megabytes // 8}")
-        yield "the limit and the index shrink", writer.store(range(2 * count, 2 * count + count // 2),
-                                                             length=200)
+        yield "the limit and the index shrink", writer.store(range(2 * count, 3 * count), 200,
+                                                             wanted=for_a_while())
     with writing() as writer:
-        expiry = int(time.time() + sum(filling) / 1000 * 1.5 + 3)
+        expiry = int(time.time() + fill_seconds * 1.25 + 3)
         writer.store(range(count), expiry=expiry)
         time.sleep(max(expiry - time.time(), 0))
-        yield "all items have expired", writer.store(range(count, 2 * count))
+        yield "all items have expired", writer.store(range(count, 2 * count), wanted=for_a_while())
         writer.command("flush_all")
-        yield "all items were flushed", writer.store(range(2 * count, 3 * count))
+        yield "all items were flushed", writer.store(range(2 * count, 3 * count),
+                                                     wanted=for_a_while())
 
 
 def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
-    for items in SIZES[1:]:
-        for name, command in servers.items():
-            for chore, times in chores(command, items):
-                yield {"workload": f"{items // 1_000_000} million: {chore}", "server": name,
-                       "batches": len(times), "median_ms": round(statistics.median(times), 2),
-                       "longest_ms": round(max(times), 1)}
+    for name, command in servers.items():
+        for chore, times in chores(command, SIZES[-1]):
+            times.sort()
+            yield {"workload": chore, "server": name, "batches": len(times),
+                   "median_ms": round(statistics.median(times), 2),
+                   "p99.9_ms": round(times[len(times) * 999 // 1000], 1),
+                   "longest_ms": round(times[-1], 1)}
 
 
 def report_pauses(rows: list[Row], _: pathlib.Path) -> str:
@@ -106,9 +116,9 @@ def report_pauses(rows: list[Row], _: pathlib.Path) -> str:
     for row in rows:
         usual, longest = float(row["median_ms"]), float(row["longest_ms"])
         lines.setdefault(row["workload"], []).append(
-            f"{usual:.1f} / {longest:,.0f} ({longest / usual:.0f}×)")
-    return table("ms for a batch: usual / longest", dict.fromkeys(row["server"] for row in rows),
-                 lines)
+            f"{usual:.1f} / {row['p99.9_ms']} / {longest:,.1f} ({longest / usual:.0f}×)")
+    return table("ms for a batch: median / p99.9 / longest",
+                 dict.fromkeys(row["server"] for row in rows), lines)
 
 
 def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
