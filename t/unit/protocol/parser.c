@@ -5,6 +5,7 @@
 #include "protocol/base64.h"
 #include "protocol/parser.h"
 #include "protocol/reply.h"
+#include "protocol/text.h"
 #include "support/suite.h"
 
 enum {
@@ -191,6 +192,76 @@ static void expect_padded(const char *head, const char *tail, size_t length, con
     free(line);
 }
 
+/* All that the owner of a parser can see after the first request of `bytes`. */
+static char *outcome(__typeof__(parser_next) *take, struct parser parser, const char *bytes,
+                     size_t length)
+{
+    char *held = malloc(length);
+    if (!held)
+        abort();
+    memcpy(held, bytes, length);
+    struct input input = {held, held, held + length, 0};
+    struct request request = {.start = held};
+    struct buffer out = {0};
+    if (take(&parser, &input, &request)) {
+        describe(&out, &request);
+        buffer_printf(&out, "%x %u %u %u", request.options, request.dialect, request.mode,
+                      request.status);
+    }
+    buffer_printf(&out, " at %td of %zu, skip %llu, owed %u, awaited %u %u %u", input.at - held,
+                  input.wanted, (unsigned long long)parser.skip, parser.owed.status,
+                  parser.awaited.offset, parser.awaited.length, parser.awaited.key_length);
+    buffer_append(&out, "", 1);
+    free(held);
+    return out.bytes;
+}
+
+static void expect_both_ways_alike(struct parser parser, const char *bytes, size_t length)
+{
+    char *fast = outcome(parser_next, parser, bytes, length);
+    char *general = outcome(text_parse, parser, bytes, length);
+    if (strcmp(fast, general) != 0)
+        ck_abort_msg("%.*s: %s, but text_parse() gives %s", (int)length, bytes, fast, general);
+    free(fast);
+    free(general);
+}
+
+/* Each line is cut at every length, and has each byte changed, doubled and left out. */
+START_TEST(the_fast_path_of_set_agrees_with_the_general_one)
+{
+    static const char *const rests[] = {
+        " 1 2 3\r\nabc\r\n",
+        " 0 0 0 noreply\r\n\r\n",
+        " 1 2 3 9\r\nabcdefghi\r\n",
+        " 1 2 11\r\nabcdefghijk\r\n",
+        " 999999999 999999999 999999999 noreply\r\n",
+        " 429496729 429496729 000000002\r\nab\r\n",
+    };
+    static const char others[] = " \r\n\t\0-+/09:\xb0";
+    static const int key_lengths[] = {1, 16, REQUEST_KEY_MAX};
+    struct parser parser = {.max_value = MAX_VALUE, .give_up = _i};
+    for (size_t which = 0; which < COUNT_OF(rests) * COUNT_OF(key_lengths); which++) {
+        char line[400], changed[400];
+        int key = key_lengths[which % COUNT_OF(key_lengths)];
+        size_t length = (size_t)snprintf(line, sizeof line, "set %0*d%s%40s", key, 7,
+                                         rests[which / COUNT_OF(key_lengths)], "mn\r\n");
+        for (size_t at = strlen("set ") + (size_t)key - 1; at < length; at++) {
+            expect_both_ways_alike(parser, line, at + 1);
+            memcpy(changed, line, length);
+            for (size_t other = 0; other < sizeof others - 1; other++) {
+                changed[at] = others[other];
+                expect_both_ways_alike(parser, changed, length);
+            }
+            memcpy(changed + at, line + at + 1, length - at - 1);
+            expect_both_ways_alike(parser, changed, length - 1);
+            changed[at] = line[at];
+            memcpy(changed + at + 1, line + at, length - at);
+            expect_both_ways_alike(parser, changed, length + 1);
+        }
+    }
+}
+END_TEST
+
 START_TEST(a_line_over_the_limit_closes)
 {
     expect_padded("delete a", "\r\n", PARSER_LINE_MAX, "[delete a][noop]");
@@ -306,6 +377,7 @@ Suite *test_suite(void)
     TCase *tests = suite_add_case(suite, "parser");
     tcase_add_loop_test(tests, requests_are_the_same_at_every_cut, 0, COUNT_OF(examples));
     tcase_add_loop_test(tests, keys_of_every_length_are_taken_up_to_250, 0, 3);
+    tcase_add_loop_test(tests, the_fast_path_of_set_agrees_with_the_general_one, 0, 2);
     tcase_add_test(tests, a_line_over_the_limit_closes);
     tcase_add_test(tests, a_list_of_keys_over_its_limit_is_skipped);
     tcase_add_test(tests, an_unfinished_store_announces_its_length);
