@@ -75,7 +75,7 @@ static struct policy *lazy_lru_create(const struct policy_config *config)
 
 const struct policy_type lazy_lru_type = {
     .name = "lazy-lru",
-    .summary = "LRU whose hits append without a lock and leave holes, purged in batches",
+    .summary = "LRU whose hits are noted without a lock, and applied in batches",
     .node_size = sizeof(struct list_node),
     .create = lazy_lru_create,
     .destroy = policy_free,
