@@ -131,7 +131,6 @@ static void run_passes(struct run *run, enum phase phase, uint64_t passes)
         sem_post(&run->turns[0]);
         sem_wait(&run->turns[WORKERS]);
         clock_advance(&run->rig.clock, TURN_NANOS);
-        forecast_work(stats_forecaster(run->rig.admin.stats));
         if (pass % UPKEEP_PASSES == 0)
             cache_upkeep(run->rig.cache);
     }
@@ -174,6 +173,9 @@ static void measure(const struct workload *workload, uint64_t requests)
     struct settings *settings = &run->rig.options.settings;
     settings->threads = settings->cache.threads = WORKERS;
     settings->cache.limit = (uint64_t)workload->megabytes << 20;
+    /* The forecast thins its sample by the processor time of its thread, which means nothing while
+     * the workers take turns on a clock of our own. */
+    settings->forecast_disabled = true;
     if (workload->policy)
         settings->cache.policy = policy_find(workload->policy);
     rig_open(&run->rig);

@@ -72,14 +72,14 @@ END_TEST
 
 Suite *test_suite(void)
 {
-    Suite *suite = suite_create("cache poisoning");
 #ifdef UNDER_ASAN
+    Suite *suite = suite_create("cache poisoning");
     TCase *tests = suite_add_case(suite, "one thread");
     tcase_add_checked_fixture(tests, open_cache, fixture_close);
     tcase_add_loop_test(tests, a_free_chunk_is_poisoned, 0, 3);
     tcase_add_exit_test(tests, a_plain_read_of_a_free_chunk_stops_the_program, EXIT_POISONED);
+    return suite;
 #else
     _exit(EXIT_SKIPPED);
 #endif
-    return suite;
 }
