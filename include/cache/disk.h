@@ -105,6 +105,23 @@ void cache_port_fds(const struct cache_port *port, int fds[CACHE_PORT_FDS]);
  * done now. */
 bool cache_port_run(struct cache_port *port, int readable, size_t backlog);
 
+/* A value from the disk is copied into its reply, and a slow client keeps that copy. These two go
+ * around the life of a reply that could not be sent at once. Large ones are charged to the budget,
+ * up to a quarter of the room for values. While they take CACHE_REPLY_BYTES_BESIDE more than is
+ * charged, no read of a large value starts; nothing signals the end of that, so keep calling
+ * cache_port_run(). */
+struct cache_reply {
+    size_t bytes;
+    size_t charged;
+};
+
+enum {
+    CACHE_REPLY_BYTES_BESIDE = 32 << 20
+};
+
+struct cache_reply cache_port_keep_reply(struct cache_port *port, size_t bytes);
+void cache_port_drop_reply(struct cache_port *port, struct cache_reply reply);
+
 /* What one client waits for: values, a write, or room in the write buffers. */
 struct cache_loads;
 
@@ -122,8 +139,9 @@ void cache_loads_submit(struct cache_loads *loads);
 
 /* If false, the port will become readable. */
 bool cache_loads_are_done(struct cache_loads *loads);
-/* About the bytes of the value that will be used next; 0 if there is none. */
-size_t cache_loads_next_size(const struct cache_loads *loads);
+/* About the bytes of the values that will be used next, by a caller that stops once it has used
+ * `enough`; 0 if there are none. */
+size_t cache_loads_next_size(const struct cache_loads *loads, size_t enough);
 
 /* Between these two, one operation of the port's session may use the values. The second frees the
  * value that it has used, or brings that back to memory if it is read often. */
@@ -139,6 +157,12 @@ bool cache_disk_is_behind(const struct cache_session *session, size_t key_length
                           size_t value_length);
 /* Makes the loads wait until that is no longer so. */
 void cache_loads_await_room(struct cache_loads *loads, size_t key_length, size_t value_length);
+
+/* An upload takes its memory before its store begins, so it is slowed by these two. The first tells
+ * whether it has to wait before it takes more. The second is the part of the limit that it can take
+ * memory from, since keys are not evicted for it. */
+bool cache_disk_holds_up_uploads(const struct cache_session *session);
+uint64_t cache_disk_value_room(const struct cache_session *session);
 
 /* For write-through: gives the disk a copy of the key's item, if it takes such an item. Returns
  * true if it has one now, which cache_loads_await_writes() waits for. */

@@ -27,5 +27,7 @@ void client_refuse_upload(struct client *client);
 
 /* After JOB_WAIT. If true, one of the descriptors of the executor's port will become readable. */
 bool client_is_waiting(const struct client *client);
+/* Whether values have been read from the disk for requests that it has yet to run. */
+bool client_has_loaded_values(const struct client *client);
 
 bool client_awaits_authentication(const struct client *client);

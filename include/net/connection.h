@@ -53,8 +53,9 @@ struct connection {
     int64_t progress_at;       /* as that, or the daemon last stopped holding the client up */
     int64_t opened_at;
 
-    size_t unsent_bytes; /* as counted in the workers' total */
-    size_t undelivered;  /* what the kernel held of the output at the last check of timeouts */
+    size_t unsent_bytes;           /* as counted in the workers' total */
+    struct cache_reply kept_reply; /* and by the disk tier */
+    size_t undelivered; /* what the kernel held of the output at the last check of timeouts */
     LIST_ENTRY(connection) in_worker;
 };
 

@@ -109,6 +109,7 @@ struct disk_append {
     uint64_t position;
     char *bytes;
     struct write_buffer *buffer;
+    bool later; /* after a failure: the log is only behind, so there will be room again */
 };
 
 /* The seed of the checksum of the record at this position, which must not have been released. */
@@ -163,6 +164,8 @@ struct disk_log_usage disk_log_read_usage(struct disk_log *log);
 /* Memory for direct I/O, which counts against the budget. NULL if there is none. */
 char *disk_log_allocate(struct disk_log *log, size_t size, size_t alignment);
 void disk_log_deallocate(struct disk_log *log, char *bytes, size_t size);
+/* Counts other memory among the buffers; a negative number takes it off again. */
+void disk_log_count_buffer(struct disk_log *log, int64_t more);
 /* What the budget is charged now, and the part of that which goes when the buffers do. */
 int64_t disk_log_charge(const struct disk_log *log);
 int64_t disk_log_excess(const struct disk_log *log);

@@ -57,8 +57,10 @@ int disk_reader_ring_fd(const struct disk_reader *reader);
 /* Reads wait in a queue until disk_reader_run(), so that they go out together. */
 void disk_reader_add(struct disk_reader *reader, struct disk_read *read);
 /* Starts waiting reads, and moves those that have finished to `finished`. The caller has yet to use
- * `backlog` bytes of earlier reads; those count as under way, so that buffers cannot pile up. */
-void disk_reader_run(struct disk_reader *reader, size_t backlog, struct disk_read_queue *finished);
+ * `backlog` bytes of earlier reads; those count as under way, so that buffers cannot pile up.
+ * Reads of more than `largest` bytes are postponed, and the others pass them. */
+void disk_reader_run(struct disk_reader *reader, size_t backlog, uint32_t largest,
+                     struct disk_read_queue *finished);
 bool disk_reader_is_idle(const struct disk_reader *reader);
 
 /* Reads on this thread, and waits for the disk. */

@@ -53,6 +53,11 @@ bool client_is_waiting(const struct client *client)
     return !cache_loads_are_done(client->loads);
 }
 
+bool client_has_loaded_values(const struct client *client)
+{
+    return client->loads && cache_loads_next_size(client->loads, 0);
+}
+
 bool client_awaits_authentication(const struct client *client)
 {
     return client->parser.locked;

@@ -166,12 +166,15 @@ bool connection_proceed(struct connection *connection)
     bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
     if (likely(connection->next == JOB_READ && !ended))
         return connection_enter(connection, CONNECTION_READING);
-    if (connection->next == JOB_WAIT && client_is_waiting(connection->client)) {
+    /* One that has yielded amid values from the disk waits for its turn too; see waiting.c. */
+    if (connection->next == JOB_WAIT ||
+        (connection->next == JOB_RESUME && client_has_loaded_values(connection->client))) {
+        connection->worker->review_due |= !client_is_waiting(connection->client);
         connection->wait_reason = WAIT_DISK;
         connection->wait_rank = connection->worker->now;
         return connection_enter(connection, CONNECTION_WAITING);
     }
-    if (connection->next == JOB_RESUME || connection->next == JOB_WAIT)
+    if (connection->next == JOB_RESUME)
         return connection_enter(connection, CONNECTION_RESUMING);
     if (connection->next == JOB_POLL && !ended)
         return connection_enter(connection, CONNECTION_POLLING);
@@ -229,6 +232,8 @@ void connection_drop_unsent(struct connection *connection)
     free(connection->unsent);
     connection->unsent = NULL;
     connection_count_unsent(connection, 0);
+    if (connection->worker->disk)
+        cache_port_drop_reply(connection->worker->disk, connection->kept_reply);
 }
 
 void connection_close_on_error(struct connection *connection, int error)

@@ -16,6 +16,9 @@ enum {
     ENCRYPT_BYTES = 4 * TLS_RECORD_BYTES,
 };
 
+_Static_assert((int)SEND_UNSENT_BUDGET <= (int)CACHE_REPLY_BYTES_BESIDE,
+               "a stalled reader is closed if reads of the disk wait for it");
+
 static bool has_output(const struct connection *connection, const struct response *response)
 {
     return !response_is_empty(response) ||
@@ -209,6 +212,9 @@ bool send_end(struct connection *connection, struct response *response,
     if (!error || error == EAGAIN) {
         connection->unsent = keep_response(worker, response);
         if (connection->unsent) {
+            if (worker->disk)
+                connection->kept_reply =
+                    cache_port_keep_reply(worker->disk, connection->unsent->end);
             connection->progress_at = worker->now;
             worker_count(worker, STAT_REPLY_WAITS, 1);
             wait_for_room(connection);

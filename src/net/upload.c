@@ -31,7 +31,14 @@ static size_t missing(const struct upload *upload)
 
 static size_t budget_of(const struct worker *worker)
 {
-    return admission_budget(cache_limit(worker->workers->executor.cache));
+    return admission_budget(worker->disk ? cache_disk_value_room(worker->session)
+                                         : cache_limit(worker->workers->executor.cache));
+}
+
+/* The memory that an upload takes pushes other values out to the disk. */
+static bool waits_for_disk(const struct worker *worker)
+{
+    return worker->disk && cache_disk_holds_up_uploads(worker->session);
 }
 
 /* The value's bytes are no part of the input, so the request there gets shorter. */
@@ -91,7 +98,8 @@ bool upload_begin(struct connection *connection, struct input_view *view, size_t
     connection->worker->timeouts_pending = true;
 
     size_t arrived = view->length - start - upload->offset;
-    if (may_take(connection, arrived) && take(connection, arrived))
+    if (!waits_for_disk(connection->worker) && may_take(connection, arrived) &&
+        take(connection, arrived))
         absorb(connection, view, start);
     return true;
 }
@@ -117,6 +125,8 @@ static bool admit(struct connection *connection, size_t arrived, size_t step)
     struct workers *workers = connection->worker->workers;
     struct ticket *ticket = &connection->upload->ticket;
     bool waits = load_relaxed(&connection->state) == CONNECTION_WAITING;
+    if (waits_for_disk(connection->worker))
+        return false;
     if (!waits && may_take(connection, step))
         return true;
     if (is_whole(connection, arrived) && grant_whole(connection))
@@ -170,6 +180,8 @@ void upload_try_resume(struct connection *connection)
 {
     struct upload *upload = connection->upload;
     struct admission *admission = &connection->worker->workers->admission;
+    if (waits_for_disk(connection->worker))
+        return;
     if (admission_grant(admission, &upload->ticket, budget_of(connection->worker)) ||
         (upload->whole && grant_whole(connection)) ||
         (!upload->hopeful && admission_exempt(admission, &upload->ticket)))

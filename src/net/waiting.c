@@ -22,7 +22,7 @@ static void try_resume_disk(struct connection *connection)
     struct worker *worker = connection->worker;
     if (client_is_waiting(connection->client))
         return;
-    size_t size = cache_loads_next_size(connection->client->loads);
+    size_t size = cache_loads_next_size(connection->client->loads, JOB_COPIED_BYTES);
     if (worker->disk_work >= DISK_WORK_MAX) {
         worker->disk_backlog += size;
         worker->review_due = true;

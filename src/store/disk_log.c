@@ -50,7 +50,7 @@ static int64_t excess(const struct disk_log *log, int64_t buffer_bytes)
     return MAX_OF(buffer_bytes - log->allowance, 0);
 }
 
-static void count_buffer_bytes(struct disk_log *log, int64_t more)
+void disk_log_count_buffer(struct disk_log *log, int64_t more)
 {
     int64_t before = atomic_fetch_add_explicit(&log->buffer_bytes, more, memory_order_relaxed);
     int64_t charge = excess(log, before + more) - excess(log, before);
@@ -63,14 +63,14 @@ char *disk_log_allocate(struct disk_log *log, size_t size, size_t alignment)
     assert(size % alignment == 0);
     char *bytes = aligned_alloc(alignment, size);
     if (bytes)
-        count_buffer_bytes(log, size);
+        disk_log_count_buffer(log, size);
     return bytes;
 }
 
 void disk_log_deallocate(struct disk_log *log, char *bytes, size_t size)
 {
     if (bytes)
-        count_buffer_bytes(log, -(int64_t)size);
+        disk_log_count_buffer(log, -(int64_t)size);
     free(bytes);
 }
 
@@ -263,8 +263,9 @@ bool disk_log_begin_append(struct disk_log *log, enum disk_stream_id stream, uin
     bool found = make_room(log, stream, padded);
     if (found) {
         struct write_buffer *buffer = log->streams[stream].buffer;
-        *append = (struct disk_append){buffer->position + buffer->length,
-                                       buffer->bytes + buffer->length, buffer};
+        *append = (struct disk_append){.position = buffer->position + buffer->length,
+                                       .bytes = buffer->bytes + buffer->length,
+                                       .buffer = buffer};
         memset(append->bytes + size, 0, padded - size);
         buffer->length += padded;
         buffer->users++;
@@ -273,6 +274,7 @@ bool disk_log_begin_append(struct disk_log *log, enum disk_stream_id stream, uin
         count_day_bytes(log, padded);
     }
     update_pressure(log);
+    append->later = !found && load_relaxed(&log->pressure) >= DISK_PRESSURE_HIGH;
     bool short_of_room = log->segments.free_count < FREE_SEGMENTS_WANTED;
     pthread_mutex_unlock(&log->lock);
     if (short_of_room)

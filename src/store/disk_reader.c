@@ -18,6 +18,8 @@ enum {
 struct disk_reader {
     struct disk_read_pool *pool;
     struct disk_read_queue waiting;
+    struct disk_read_queue postponed; /* older than those, and larger than `largest` */
+    uint32_t largest;
     struct disk_read_queue finished; /* by the pool's threads, under its lock */
     unsigned flight_reads;
     uint64_t flight_bytes;
@@ -172,6 +174,7 @@ struct disk_reader *disk_reader_create(struct disk_read_pool *pool, int event_fd
     reader->pool = pool;
     reader->event_fd = event_fd;
     STAILQ_INIT(&reader->waiting);
+    STAILQ_INIT(&reader->postponed);
     STAILQ_INIT(&reader->finished);
     reader->has_ring =
         !pool->no_io_uring && !faults_are_on(&pool->log->config.faults) && open_ring(reader);
@@ -196,7 +199,8 @@ int disk_reader_ring_fd(const struct disk_reader *reader)
 
 bool disk_reader_is_idle(const struct disk_reader *reader)
 {
-    return !reader->flight_reads && STAILQ_EMPTY(&reader->waiting);
+    return !reader->flight_reads && STAILQ_EMPTY(&reader->waiting) &&
+           STAILQ_EMPTY(&reader->postponed);
 }
 
 void disk_reader_add(struct disk_reader *reader, struct disk_read *read)
@@ -257,8 +261,14 @@ static void launch(struct disk_reader *reader, struct disk_read *read)
     }
 }
 
-void disk_reader_run(struct disk_reader *reader, size_t backlog, struct disk_read_queue *finished)
+void disk_reader_run(struct disk_reader *reader, size_t backlog, uint32_t largest,
+                     struct disk_read_queue *finished)
 {
+    if (largest > reader->largest) {
+        STAILQ_CONCAT(&reader->postponed, &reader->waiting);
+        STAILQ_CONCAT(&reader->waiting, &reader->postponed);
+    }
+    reader->largest = largest;
     uint64_t before = reader->flight_bytes;
     if (reader->flight_reads)
         collect(reader, finished);
@@ -267,7 +277,9 @@ void disk_reader_run(struct disk_reader *reader, size_t backlog, struct disk_rea
     while ((read = STAILQ_FIRST(&reader->waiting)) && reader->flight_reads < FLIGHT_READS_MAX &&
            reader->flight_bytes + backlog < reader->pool->flight_bytes) {
         STAILQ_REMOVE_HEAD(&reader->waiting, in_queue);
-        if (prepare(reader->pool->log, read)) {
+        if (read->size > largest) {
+            STAILQ_INSERT_TAIL(&reader->postponed, read, in_queue);
+        } else if (prepare(reader->pool->log, read)) {
             launch(reader, read);
         } else {
             finish(reader, read, finished);

@@ -1,4 +1,5 @@
 """The disk tier, as its users see it. test_disk_faults.py has what goes wrong."""
+import concurrent.futures
 import random
 import re
 import stat
@@ -13,6 +14,7 @@ import disk
 import harness
 import packets
 from disk import MB, fill, held, key_of, value_of
+from sockets import crowd, narrow_client
 
 AT_ONCE = "ext_item_age=0,ext_recache_rate=0"
 
@@ -86,16 +88,70 @@ def test_a_burst_that_fits_is_all_there(tier, options, length, count):
     assert stats["accounted_bytes"] < 9 * MB
 
 
+def run_load(server, *flags):
+    """Any refusal fails the test."""
+    load = subprocess.run(
+        [harness.BUILD / "nbq-load", "--server", f"127.0.0.1:{server.port}", *flags,
+         "--popularity=uniform", f"--timeout={harness.PATIENCE}s"], capture_output=True, text=True)
+    assert load.returncode == 0, load.stderr
+
+
+def assert_none_lost(client, count):
+    """`curr_items` adds up the classes in turn, so it can miss an item that is becoming a stub."""
+    harness.wait_until(lambda: client.stats()["curr_items"] == count, f"{count} items")
+    stats = client.stats()
+    assert (stats["evictions"], stats["extstore_objects_evicted"]) == (0, 0)
+
+
 def test_a_crowd_with_large_values_loses_none(tier):
     """Uploads and read buffers take the memory of values for a while, but not that of keys."""
     server, client = tier("512m", "ext_write=back", "-m", 32)
-    load = subprocess.run(
-        [harness.BUILD / "nbq-load", "--server", f"127.0.0.1:{server.port}", "--keys=300",
-         "--value-size=uniform:100000,600000", "--preload", "--connections=150", "--requests=600",
-         "--popularity=uniform", f"--timeout={harness.PATIENCE}s"], capture_output=True, text=True)
-    assert load.returncode == 0, load.stderr
-    stats = client.stats()
-    assert (stats["get_misses"], stats["evictions"], stats["curr_items"]) == (0, 0, 300)
+    run_load(server, "--keys=300", "--value-size=uniform:100000,600000", "--preload",
+             "--connections=150", "--requests=600")
+    assert client.stats()["get_misses"] == 0
+    assert_none_lost(client, 300)
+
+
+def test_uploads_wait_for_the_cleaner_and_are_not_refused(tier):
+    server, client = tier("32m", "debug_disk_delay=3000", "-m", 16)
+    run_load(server, "--keys=60", "--value-size=uniform:100000,500000", "--preload",
+             "--mix=set=100", "--connections=100", "--requests=500")
+    assert client.stats()["extstore_page_reclaims"] > 0
+    assert_none_lost(client, 60)
+
+
+def test_uploads_are_not_refused_when_keys_fill_most_of_the_memory(tier):
+    server, client = tier("128m", "ext_item_size=50", "-m", 8, "-I", "256k")
+    fill(client, range(80000), 100)
+    with crowd(server.connect, 60) as clients:
+        for number, each in enumerate(clients):
+            each.send(b"set large%d 0 0 100000\r\n%s" % (number, value_of(number, 100000)))
+        for each in clients:
+            each.send(b"\r\n")
+        assert [each.line() for each in clients] == [b"STORED\r\n"] * 60
+    assert_none_lost(client, 80060)
+
+
+def test_slow_readers_of_large_values_hold_bounded_memory(tier):
+    server, client = tier("128m", AT_ONCE, "-m", 16)
+    count, length = 100, 1_000_000
+    fill(client, [0], length)
+    fill(client, [1], 5000)
+    disk.wait_until_spilled(client)
+    idle = client.stats()["extstore_buffer_bytes"]
+    with crowd(lambda: narrow_client(server), count) as readers:
+        for reader in readers:
+            reader.send(b"get %s\r\n" % key_of(0))
+        harness.wait_until(lambda: client.stats()["pending_output_bytes"] > 35 * MB, "the replies")
+        for _ in range(count):
+            assert held(client, [1], 5000) == [1]
+        stats = client.stats()
+        assert stats["pending_output_bytes"] < 42 * MB
+        assert stats["extstore_buffer_bytes"] > 3 * MB
+        reply = b"VALUE %s 0 %d\r\n%s\r\nEND\r\n" % (key_of(0), length, value_of(0, length))
+        with concurrent.futures.ThreadPoolExecutor(count) as pool:
+            assert all(pool.map(lambda reader: reader.reader.read(len(reply)) == reply, readers))
+    harness.wait_until(lambda: client.stats()["extstore_buffer_bytes"] == idle, "the buffers")
 
 
 def test_overwrites_lose_nothing_and_are_copied_little(tier):
@@ -129,7 +185,7 @@ def test_stubs_outlast_values_and_small_items_stay(tier):
     for first in range(0, 40000, 4000):
         fill(client, range(first, first + 4000), 600 + first // 40)
         assert len(held(client, range(100000, 100100), 20)) == 100
-    assert client.stats()["curr_items"] == 40100
+    assert_none_lost(client, 40100)
 
 
 def test_keys_that_overflow_memory_are_evicted(tier):
@@ -137,7 +193,7 @@ def test_keys_that_overflow_memory_are_evicted(tier):
     fill(client, range(100000), 100)
     assert len(held(client, range(99900, 100000), 100)) == 100
     stats = client.stats()
-    assert stats["evictions"] > 0 and stats["curr_items"] > 20000
+    assert stats["evictions"] > 0 and stats["curr_items"] > 35000
     assert stats["accounted_bytes"] < 4.5 * MB
 
 
@@ -257,7 +313,7 @@ def test_only_writers_wait_for_a_slow_disk(tier):
         assert client.get(b"small") == b"value"
         assert client.stats()["accounted_bytes"] < 8.5 * MB
         thread.join()
-    assert client.stats()["curr_items"] == count + 1
+    assert_none_lost(client, count + 1)
 
 
 def test_write_through_acknowledges_what_is_written(tier, tmp_path):

@@ -234,8 +234,9 @@ def test_uploads_that_wait_for_the_disk_do_not_use_up_the_cache(start, tmp_path)
         for number, client in enumerate(clients):
             client.send(Text().set(b"k%d" % number, value))
         assert all([Text().stored(client) for client in clients])
+        harness.wait_until(lambda: clients[0].stats()["curr_items"] == 200, "all to be counted")
         stats = clients[0].stats()
-    assert stats["extstore_writer_waits"] and stats["upload_waits"]
+    assert stats["extstore_writer_waits"] and stats["upload_waits"] and not stats["evictions"]
 
 
 def test_a_short_idle_timeout_spares_a_pause_within_a_value(start):

@@ -19,6 +19,7 @@ struct tier {
     bool write_through;
 
     _Atomic uint64_t sampled_at; /* the tick of tier_spares_stubs()'s last look */
+    _Atomic int64_t key_bytes;   /* what it found that stubs take of the budget */
 
     struct disk_log log;
     struct disk_read_pool reads;
@@ -28,6 +29,8 @@ struct tier {
     _Alignas(CACHE_LINE) _Atomic uint64_t counters[CACHE_DISK_COUNTERS];
     _Atomic int64_t items_to_import;
     _Atomic int64_t loading_bytes; /* of all loads that have been asked for and not yet used */
+    _Atomic int64_t charged_reply_bytes; /* see cache_port_keep_reply() */
+    _Atomic int64_t other_reply_bytes;
 };
 
 /* Set the first four members, and zero the rest. On failure there is nothing to close. */
@@ -71,6 +74,9 @@ static inline bool tier_is_over_budget(const struct tier *tier)
  * memory. Below that, memory is full of keys, and what is left has to serve as room for new values.
  * This also brings slabs.spares_stubs up to date. */
 bool tier_spares_stubs(struct tier *tier);
+
+/* The limit less what the stubs take, but at least that 16th. */
+uint64_t tier_value_room(struct tier *tier);
 
 /* Counts and logs a read that gave no intact record. */
 void tier_note_bad_read(struct tier *tier, const struct disk_read *read);

@@ -32,6 +32,18 @@ void cache_loads_await_room(struct cache_loads *loads, size_t key_length, size_t
     tier_count(tier, CACHE_DISK_WRITER_WAITS, 1);
 }
 
+/* Stores wait at a lower pressure. An upload takes many steps, and they would always overtake it.
+ */
+bool cache_disk_holds_up_uploads(const struct cache_session *handle)
+{
+    return tier_pressure(handle->tier) >= DISK_PRESSURE_HIGH;
+}
+
+uint64_t cache_disk_value_room(const struct cache_session *handle)
+{
+    return tier_value_room(handle->tier);
+}
+
 static bool is_for_disk(const struct tier *tier, const struct entry *entry)
 {
     return entry->node && tier_takes_size(tier, entry->item->key_length, entry_length(entry));

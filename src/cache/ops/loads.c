@@ -160,9 +160,10 @@ void cache_loads_submit(struct cache_loads *loads)
     loads->unchecked = TAILQ_FIRST(&loads->list);
 }
 
-size_t cache_loads_next_size(const struct cache_loads *loads)
+size_t cache_loads_next_size(const struct cache_loads *loads, size_t enough)
 {
-    return TAILQ_EMPTY(&loads->list) ? 0 : TAILQ_FIRST(&loads->list)->read.size;
+    const struct load *next = TAILQ_FIRST(&loads->list);
+    return next ? MAX_OF(next->read.size, MIN_OF(loads->bytes, enough)) : 0;
 }
 
 static bool writes_are_done(struct cache_loads *loads)
@@ -251,6 +252,7 @@ void cache_loads_leave(struct cache_loads *loads, const struct cache_key *key)
         if (loads->unchecked == load)
             loads->unchecked = TAILQ_NEXT(load, in_loads);
         TAILQ_REMOVE(&loads->list, load, in_loads);
+        loads->bytes -= load->read.size;
         free_load(tier, load);
     }
     loads->used = NULL;

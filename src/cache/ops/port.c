@@ -8,6 +8,11 @@
 
 #include "cache/ops/loads.h"
 
+enum {
+    LARGE_BYTES = 128 << 10, /* any connection may hold less than this, with or without a tier */
+    REPLIES_DIVISOR = 4,
+};
+
 struct cache_port *cache_port_create(struct cache_session *handle)
 {
     struct cache_port *port = malloc(sizeof *port);
@@ -25,10 +30,22 @@ struct cache_port *cache_port_create(struct cache_session *handle)
     return NULL;
 }
 
+static bool run_reads(struct cache_port *port, size_t backlog, uint32_t largest)
+{
+    bool progress = false;
+    struct disk_read_queue finished = STAILQ_HEAD_INITIALIZER(finished);
+    disk_reader_run(port->reader, backlog, largest, &finished);
+    for (struct disk_read *read = STAILQ_FIRST(&finished), *next; read; read = next) {
+        next = STAILQ_NEXT(read, in_queue);
+        progress |= loads_finish_read(port->tier, (struct load *)read);
+    }
+    return progress;
+}
+
 void cache_port_destroy(struct cache_port *port)
 {
     while (!disk_reader_is_idle(port->reader)) {
-        cache_port_run(port, -1, 0);
+        run_reads(port, 0, UINT32_MAX);
         poll(NULL, 0, 1);
     }
     disk_log_remove_listener(&port->tier->log, &port->listener);
@@ -45,14 +62,36 @@ void cache_port_fds(const struct cache_port *port, int fds[CACHE_PORT_FDS])
 
 bool cache_port_run(struct cache_port *port, int readable, size_t backlog)
 {
-    bool progress = readable == port->listener.fd;
-    if (progress)
+    bool signalled = readable == port->listener.fd;
+    if (signalled)
         eventfd_read(readable, &(eventfd_t){0});
-    struct disk_read_queue finished = STAILQ_HEAD_INITIALIZER(finished);
-    disk_reader_run(port->reader, backlog, &finished);
-    for (struct disk_read *read = STAILQ_FIRST(&finished), *next; read; read = next) {
-        next = STAILQ_NEXT(read, in_queue);
-        progress |= loads_finish_read(port->tier, (struct load *)read);
-    }
-    return progress;
+    bool crowded = load_relaxed(&port->tier->other_reply_bytes) > CACHE_REPLY_BYTES_BESIDE;
+    return run_reads(port, backlog, crowded ? LARGE_BYTES : UINT32_MAX) || signalled;
+}
+
+static void count_reply(struct tier *tier, struct cache_reply reply, int64_t sign)
+{
+    int64_t charged = sign * (int64_t)reply.charged, all = sign * (int64_t)reply.bytes;
+    disk_log_count_buffer(&tier->log, charged);
+    atomic_fetch_add_explicit(&tier->charged_reply_bytes, charged, memory_order_relaxed);
+    atomic_fetch_add_explicit(&tier->other_reply_bytes, all - charged, memory_order_relaxed);
+}
+
+struct cache_reply cache_port_keep_reply(struct cache_port *port, size_t bytes)
+{
+    struct tier *tier = port->tier;
+    if (bytes <= LARGE_BYTES)
+        return (struct cache_reply){0};
+    int64_t room =
+        (int64_t)tier_value_room(tier) / REPLIES_DIVISOR - load_relaxed(&tier->charged_reply_bytes);
+    struct cache_reply reply = {bytes, MIN_OF(MAX_OF(room, 0), (int64_t)bytes)};
+    count_reply(tier, reply, 1);
+    if (budget_room(&tier->table->budget) < 0)
+        wakeup_signal(tier->upkeep);
+    return reply;
+}
+
+void cache_port_drop_reply(struct cache_port *port, struct cache_reply reply)
+{
+    count_reply(port->tier, reply, -1);
 }

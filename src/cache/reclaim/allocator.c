@@ -11,6 +11,7 @@ enum {
     MOVES_MAX = 4,         /* pages that it frees to bring the budget back within the limit */
     FAILURES_MAX = 4,      /* tries in which it finds nothing, before it overdraws the budget */
     PINNED_DIVISOR = 8,    /* with less than this part of the limit pinned, no store is refused */
+    DEBT_DIVISOR = 8,      /* this part of the limit may be borrowed for a disk tier */
     KEPT_DIVISOR = 8,      /* at most this part of the limit is kept free for large stores */
 };
 
@@ -30,6 +31,7 @@ struct search {
     struct slab_class *owner; /* of the item: the same, unless the chunk is a piece */
     unsigned crawls;
     unsigned moves; /* pages freed */
+    bool held_up;   /* the disk tier was behind, so its values could not make room */
 };
 
 static bool take_from_reserve(const struct search *search)
@@ -62,6 +64,22 @@ static bool find_garbage(struct search *search)
            crawler_run_for_memory(search->allocator->crawler, search->session);
 }
 
+static bool borrow_page(const struct search *search)
+{
+    struct table *table = search->session->table;
+    return slab_grow(&table->slabs, search->class,
+                     -load_relaxed(&table->budget.limit) / DEBT_DIVISOR);
+}
+
+/* While the disk tier is behind, the memory is in its write buffers, or in values that cannot leave
+ * yet. It comes back, and stores that have not begun wait for that. So those under way overdraw the
+ * budget, rather than push out the small items of other classes. */
+static bool borrow_for_disk(struct search *search)
+{
+    search->held_up |= evictor_is_held_up(search->allocator->evictor);
+    return search->held_up && borrow_page(search);
+}
+
 static bool evict_somewhere(struct search *search, bool insist)
 {
     struct allocator *allocator = search->allocator;
@@ -84,6 +102,7 @@ static bool evict_somewhere(struct search *search, bool insist)
         return true;
     }
     return sessions_empty_magazines(session->table, search->class) || take_from_reserve(search) ||
+           borrow_for_disk(search) ||
            (mover_take_page(allocator->mover, session, owner, insist) && use_freed_page(search));
 }
 
@@ -96,16 +115,20 @@ static bool empty_all_magazines(struct table *table)
 }
 
 /* Nothing can be freed now. Unless transfers are to blame, the memory is in chunks that other
- * threads have taken, in nodes that upkeep has yet to free, or in the value being replaced: all
- * soon come back. */
-static bool overdraw(const struct allocator *allocator, struct table *table,
-                     struct slab_class *class, int64_t own_pins)
+ * threads have taken, in nodes that upkeep has yet to free, in the value being replaced, or on its
+ * way to the disk: all soon come back. With a disk tier, few transfers can be enough to take all
+ * that the keys leave, so they are blamed only once there is a debt. */
+static bool overdraw(const struct search *search, int64_t own_pins)
 {
+    const struct allocator *allocator = search->allocator;
+    struct table *table = search->session->table;
     int64_t pinned = sessions_sum_pinned(table) - own_pins;
     wakeup_signal(allocator->upkeep);
-    return !allocator->never_evict &&
-           pinned < load_relaxed(&table->budget.limit) / PINNED_DIVISOR &&
-           slab_grow(&table->slabs, class, ANY_ROOM);
+    if (allocator->never_evict)
+        return false;
+    if (search->held_up || pinned < load_relaxed(&table->budget.limit) / PINNED_DIVISOR)
+        return slab_grow(&table->slabs, search->class, ANY_ROOM);
+    return allocator->evictor->tier && borrow_page(search);
 }
 
 static node_id search_for_chunk(struct allocator *allocator, struct session *session,
@@ -127,7 +150,7 @@ static node_id search_for_chunk(struct allocator *allocator, struct session *ses
             (!allocator->never_evict && evict_somewhere(&search, failures > 0)))
             continue;
         if (++failures > FAILURES_MAX) {
-            if (!overdraw(allocator, table, class, own_pins))
+            if (!overdraw(&search, own_pins))
                 return NODE_NONE;
         } else if (!empty_all_magazines(table)) {
             if (allocator->never_evict && !load_relaxed(&class->free_chunks) &&

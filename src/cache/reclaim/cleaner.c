@@ -119,6 +119,8 @@ static uint64_t copy_record(struct cleaning *cleaning, struct candidate record, 
     struct disk_log *log = &cleaning->tier->log;
     uint64_t position = stub_position(log, record.location);
     const char *bytes = read_bytes(cleaning, position, size, ahead);
+    if (!bytes && ahead) /* the bad block may be another record's */
+        bytes = read_bytes(cleaning, position, size, false);
     *fault = !bytes || !disk_record_is_intact(bytes, size, disk_log_seed(log, position));
     if (*fault)
         return 0;

@@ -62,7 +62,7 @@ static enum spill_result write_value(struct tier *tier, struct session *session,
     struct disk_append append;
     if (!disk_log_begin_append(&tier->log, stream_for(tier, entry),
                                disk_record_size(key_length, length), &append))
-        return tier_pressure(tier) >= DISK_PRESSURE_HIGH ? SPILL_LATER : SPILL_REFUSED;
+        return append.later ? SPILL_LATER : SPILL_REFUSED;
     *location = stub_make_location(&tier->log, append.position, length);
     fill_record(tier, session, entry, &append);
     disk_log_end_append(&tier->log, &append);

@@ -87,6 +87,17 @@ static int64_t room_for_values(const struct tier *tier)
            budget_room(&table->budget);
 }
 
+/* The index and the nodes are mostly those of stubs, where it matters. */
+static int64_t bytes_of_keys(const struct table *table)
+{
+    int64_t pages = 0;
+    for (unsigned id = 1; id <= table->slabs.last_large; id++)
+        if (slabs_is_for_stubs(&table->slabs, &table->slabs.classes[id]))
+            pages += load_relaxed(&table->slabs.classes[id].page_count);
+    return (pages << table->pool.page_shift) + load_relaxed(&table->pool.items.bytes) +
+           index_bytes(&table->index);
+}
+
 bool tier_spares_stubs(struct tier *tier)
 {
     struct table *table = tier->table;
@@ -95,9 +106,17 @@ bool tier_spares_stubs(struct tier *tier)
     if (load_relaxed(&tier->sampled_at) != ticks || !load_relaxed(&table->slabs.spares_stubs)) {
         int64_t least = load_relaxed(&table->budget.limit) / VALUES_DIVISOR;
         store_relaxed(&table->slabs.spares_stubs, room_for_values(tier) > least);
+        store_relaxed(&tier->key_bytes, bytes_of_keys(table));
         store_relaxed(&tier->sampled_at, ticks);
     }
     return load_relaxed(&table->slabs.spares_stubs);
+}
+
+uint64_t tier_value_room(struct tier *tier)
+{
+    tier_spares_stubs(tier);
+    int64_t limit = load_relaxed(&tier->table->budget.limit);
+    return MAX_OF(limit - load_relaxed(&tier->key_bytes), limit / VALUES_DIVISOR);
 }
 
 void tier_note_bad_read(struct tier *tier, const struct disk_read *read)
