@@ -43,8 +43,7 @@ static void play(struct run *run, uint64_t requests, unsigned get_percent)
         struct cache_key keys[BATCH];
         for (size_t i = 0; i < BATCH; i++) {
             numbers[i] = popularity_sample(&run->bench->popularity, &run->random);
-            keys[i].bytes = (const char *)&numbers[i];
-            keys[i].length = sizeof numbers[i];
+            keys[i] = (struct cache_key){.bytes = (char *)&numbers[i], .length = sizeof numbers[i]};
         }
         cache_prepare(run->session, keys, BATCH);
         for (size_t i = 0; i < BATCH; i++) {
