@@ -307,6 +307,9 @@ static enum put_result widen_stub(struct writer *writer, uint8_t fields)
                       entry_expires(&writer->entry));
     if (entry_claim(&old))
         entry_free(writer->session, old.class, old.node);
+    /* Upkeep pays for the new stubs' pages with those that the old ones leave. */
+    if (budget_room(&writer->session->table->budget) < 0)
+        wakeup_signal(writer->handle->upkeep);
     return PUT_DONE;
 }
 

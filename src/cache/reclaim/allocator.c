@@ -2,6 +2,7 @@
 
 #include <sched.h>
 
+#include "cache/reclaim/tier.h"
 #include "cache/table/body.h"
 
 enum {
@@ -12,6 +13,7 @@ enum {
     FAILURES_MAX = 4,      /* tries in which it finds nothing, before it overdraws the budget */
     PINNED_DIVISOR = 8,    /* with less than this part of the limit pinned, no store is refused */
     DEBT_DIVISOR = 8,      /* this part of the limit may be borrowed for a disk tier */
+    REPAY_DIVISOR = 32,    /* see repay_for_stubs() */
     KEPT_DIVISOR = 8,      /* at most this part of the limit is kept free for large stores */
 };
 
@@ -31,7 +33,8 @@ struct search {
     struct slab_class *owner; /* of the item: the same, unless the chunk is a piece */
     unsigned crawls;
     unsigned moves; /* pages freed */
-    bool held_up;   /* the disk tier was behind, so its values could not make room */
+    bool repaid;
+    bool held_up; /* the disk tier was behind, so its values could not make room */
 };
 
 static bool take_from_reserve(const struct search *search)
@@ -80,11 +83,26 @@ static bool borrow_for_disk(struct search *search)
     return search->held_up && borrow_page(search);
 }
 
+/* Each victim that goes to the disk leaves a stub, whose page overdraws the budget. Upkeep pays
+ * that back. If it falls behind, the stores that cause the debt each free a page too. */
+static __attribute__((noinline)) void repay_for_stubs(struct search *search)
+{
+    const struct evictor *evictor = search->allocator->evictor;
+    const struct budget *budget = &search->session->table->budget;
+    if (search->repaid || budget_room(budget) > -load_relaxed(&budget->limit) / REPAY_DIVISOR ||
+        evictor_is_held_up(evictor) || !tier_takes_class(evictor->tier, search->owner))
+        return;
+    search->repaid = true;
+    mover_take_page(search->allocator->mover, search->session, NULL, false);
+}
+
 static bool evict_somewhere(struct search *search, bool insist)
 {
     struct allocator *allocator = search->allocator;
     struct session *session = search->session;
     struct slab_class *owner = search->owner;
+    if (unlikely(allocator->evictor->tier))
+        repay_for_stubs(search);
     bool has_page = load_relaxed(&owner->page_count);
     if (!has_page || division_deserves_page(allocator->division, session, owner)) {
         if (take_from_reserve(search))
