@@ -101,7 +101,7 @@ const struct option_row option_flags[] = {
     {0, "clock-max", "NUM", &option_number, AT(settings.cache.clock_max), "clock_max",
      "ceiling of an item's CLOCK counter, 1 to 255 (default: 255)", RANGE(1, 255)},
     {0, "favour", "NAME", &option_choice, AT(settings.cache.favour), "favour",
-     "divide memory to save hits, or the bytes of hits (default: hits)", WORDS("hits", "bytes")},
+     "hits or bytes, which memory is divided to save (default: hits)", WORDS("hits", "bytes")},
     {'e', "memory-file", "FILE", &option_text, AT(memory_file), "memory_file",
      "save the cache here at a stop, and load it at the start"},
     {'k', "lock-memory", NULL, &option_switch, AT(lock_memory), NULL,

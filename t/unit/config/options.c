@@ -148,6 +148,7 @@ static const struct {
     {"-a 778", "octal"},
     {"-B text", "ascii, binary or auto"},
     {"--clock-max 256", "from 1 to 255"},
+    {"--favour size", "--favour size: choose hits or bytes"},
     {"--policy mru", "--policy mru: no such policy; choose one of nbq-clock, "},
     {"-l [::1", "IPv6"},
     {"-l :1", "give a host"},
