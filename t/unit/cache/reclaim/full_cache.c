@@ -193,11 +193,21 @@ START_TEST(a_store_does_not_wait_for_high_counters_to_run_down)
 }
 END_TEST
 
+static uint64_t pages_of(unsigned id)
+{
+    struct cache_class_stats stats;
+    cache_class_stats(cache, id, &stats);
+    return stats.pages;
+}
+
+/* The shares near their end ever more slowly, so a few pages still go one way. Hardly any may come
+ * back. */
 START_TEST(pages_settle_under_a_steady_mix)
 {
     static const uint32_t lengths[] = {100, 100, 100, 100, 400, 400, 1500, 9000};
     open_with_policy(16, _i);
-    uint64_t random = 1, moved_before = 0;
+    uint64_t random = 1, moved_before = 0, pages_before[CACHE_CLASSES_MAX] = {0};
+    unsigned classes = current_stats().classes;
     for (unsigned request = 0; request < 450000; request++) {
         uint64_t key = random_below(&random, 1 + random_below(&random, 60000));
         if (!has(key, lengths[key % 8]))
@@ -206,11 +216,18 @@ START_TEST(pages_settle_under_a_steady_mix)
             pass_millis(16);
             cache_upkeep(cache);
         }
-        if (request == 300000)
-            moved_before = counter(CACHE_SLABS_MOVED);
+        if (request != 300000)
+            continue;
+        moved_before = counter(CACHE_SLABS_MOVED);
+        for (unsigned id = 1; id <= classes; id++)
+            pages_before[id] = pages_of(id);
     }
     ck_assert_uint_gt(counter(CACHE_EVICTIONS), 50000);
-    ck_assert_uint_le(counter(CACHE_SLABS_MOVED) - moved_before, current_stats().total.pages / 20);
+    uint64_t moved = counter(CACHE_SLABS_MOVED) - moved_before, lost = 0;
+    for (unsigned id = 1; id <= classes; id++)
+        lost += pages_before[id] - MIN_OF(pages_of(id), pages_before[id]);
+    ck_assert_uint_le(lost, current_stats().total.pages / 12);
+    ck_assert_uint_le(moved, lost + current_stats().total.pages / 50);
     fixture_close();
 }
 END_TEST
