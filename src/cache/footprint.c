@@ -9,7 +9,7 @@ enum {
     BODY_EXTRA_BYTES = 4 * sizeof(struct piece) + sizeof(struct item_body) + PIECE_SIZE_MIN / 2,
     BODY_ROUNDING_DIVISOR = 128,
     /* The part of the limit that is kept free, or holds what the division of memory goes by. */
-    SPARE_DIVISOR = 100,
+    SPARE_DIVISOR = 170,
     FIXED_BYTES = 256 << 10, /* the least index, and nodes that are free in their groups */
 };
 

@@ -6,7 +6,7 @@
 #include "cache/table/body.h"
 
 enum {
-    RESERVE_DIVISOR = 128, /* the reserve is this part of the limit, */
+    RESERVE_DIVISOR = 256, /* the reserve is this part of the limit, */
     RESERVE_PAGES_MAX = 8, /* but no more than this */
     CRAWLS_MAX = 8,        /* pages that one store searches for garbage */
     MOVES_MAX = 4,         /* pages that it frees to bring the budget back within the limit */
