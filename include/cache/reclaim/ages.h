@@ -15,6 +15,7 @@ enum {
 struct class_age {
     uint32_t age;      /* how long the class's idlest items have been idle */
     uint32_t coldness; /* the same for the items that it would lose with a page */
+    double mean_age;   /* over the last several samples, so slower to change but less noisy */
     uint64_t sample_again_at;
 
     /* The idlest items of the sample, as long as they stay unused. */

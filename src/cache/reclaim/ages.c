@@ -8,6 +8,7 @@ enum {
     /* A sample serves for an eighth of the age that it found, within these bounds. */
     SAMPLE_TICKS_MIN = 2,
     SAMPLE_TICKS_MAX = TICKS_PER_SECOND / 2,
+    SAMPLES_AVERAGED = 8,
     SLACK_TICKS = 2 * SAMPLE_TICKS_MIN,
 };
 
@@ -81,6 +82,7 @@ void age_sample(struct class_age *age, struct session *session, struct slab_clas
         idle += sample[at].idle;
     idle = quarter ? idle / quarter : 0;
     age->age = idle;
+    age->mean_age += (idle - age->mean_age) / (age->mean_age > 0 && count ? SAMPLES_AVERAGED : 1);
     age->coldness = pages > 1 ? idle * (pages - 1) / pages : 0;
     if (pages == 1)
         age->coldness =

@@ -75,6 +75,44 @@ static bool keeps_last_pages(const struct division *division, const struct table
     return bytes <= (uint64_t)load_relaxed(&table->budget.limit) / LAST_PAGES_DIVISOR;
 }
 
+static bool has_clearly_more_hits(const struct class_earnings *one,
+                                  const struct class_earnings *other, double margin)
+{
+    return has_hits(one) && other->hit_value > 0 &&
+           earnings_of(one).low / one->hit_value >
+               earnings_ceiling(other) / other->hit_value * margin;
+}
+
+/* Earnings count a large hit for more than a small one. Where requests are to be saved, that weight
+ * alone must not leave small items with less than one LRU list would give them. So a class of
+ * larger and older items needs clearly more plain hits to get their pages. */
+static bool is_shielded(const struct division *division, const struct class_earnings *small,
+                        const struct class_earnings *large)
+{
+    return division->earnings.favour == CACHE_FAVOUR_HITS && has_hits(small) && has_hits(large) &&
+           small->hit_value < large->hit_value && small->age.mean_age < large->age.mean_age &&
+           !has_clearly_more_hits(large, small, GAIN_MIN);
+}
+
+/* If the donor is shielded from another candidate, that one gives in its place: the poorest, if
+ * there are several. Otherwise the donor would pay for every third class, and could never gain a
+ * page itself. Each step leads to larger items, so this ends. */
+static unsigned replace_shielded(const struct division *division, const unsigned *candidates,
+                                 unsigned count, unsigned donor)
+{
+    const struct class_earnings *classes = division->earnings.classes;
+    for (;;) {
+        unsigned next = 0;
+        for (const unsigned *id = candidates; id < candidates + count; id++)
+            if (is_shielded(division, &classes[donor], &classes[*id]) &&
+                (!next || earnings_ceiling(&classes[*id]) < earnings_ceiling(&classes[next])))
+                next = *id;
+        if (!next)
+            return donor;
+        donor = next;
+    }
+}
+
 /* The class that surely earns least, unless one that has shown no hits at all has idler items. With
  * `any`, that may be a class that should keep what it has. Returns 0 if there is none. */
 static unsigned find_donor(const struct division *division, const struct table *table,
@@ -83,7 +121,7 @@ static unsigned find_donor(const struct division *division, const struct table *
     const struct class_earnings *classes = division->earnings.classes;
     bool last_pages = keeps_last_pages(division, table);
     uint64_t ticks = timeline_ticks(&table->time);
-    unsigned poorest = 0, idlest = 0;
+    unsigned poorest = 0, idlest = 0, candidates[CACHE_CLASSES_MAX], count = 0;
     double least = INFINITY;
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         const struct class_earnings *own = &classes[id];
@@ -93,6 +131,7 @@ static unsigned find_donor(const struct division *division, const struct table *
         if (!any && (ticks < division->skipped_until[id] || is_at_floor(division, table, id) ||
                      (last_pages && is_on_last_page(division, table, id))))
             continue;
+        candidates[count++] = id;
         double ceiling = earnings_ceiling(own);
         if (ceiling < least || (!poorest && has_hits(own))) {
             least = ceiling;
@@ -104,27 +143,20 @@ static unsigned find_donor(const struct division *division, const struct table *
              (own->age.coldness == rival->age.coldness && own->bytes > rival->bytes)))
             idlest = id;
     }
-    if (!poorest || !idlest)
-        return poorest ? poorest : idlest;
-    return classes[idlest].age.coldness > classes[poorest].age.coldness ? idlest : poorest;
+    if (!poorest || (idlest && classes[idlest].age.coldness > classes[poorest].age.coldness))
+        return idlest;
+    return replace_shielded(division, candidates, count, poorest);
 }
 
-static bool should_take(const struct class_earnings *taker, const struct class_earnings *donor,
-                        enum cache_favour favour)
+static bool should_take(const struct division *division, const struct class_earnings *taker,
+                        const struct class_earnings *donor)
 {
     struct bounds gain = earnings_of(taker), loss = earnings_of(donor);
-    double most_lost = earnings_ceiling(donor);
-    bool earns_more = gain.low > most_lost * GAIN_MIN;
-    /* Earnings count a large hit for more than a small one. Where requests are to be saved, that
-     * must not leave small items with less than one LRU list would give them, if they have the more
-     * hits. So where plain hits and ages agree, those two decide. */
-    if (favour == CACHE_FAVOUR_HITS && gain.low > 0 && donor->hit_value > 0) {
-        double hits_gained = gain.low / taker->hit_value, hits_lost = most_lost / donor->hit_value;
-        if (hits_gained > hits_lost && age_is_much_colder(&donor->age, &taker->age))
-            return true;
-        earns_more &= hits_gained > hits_lost || donor->age.age >= taker->age.age;
-    }
-    if (earns_more)
+    if (gain.low > earnings_ceiling(donor) * GAIN_MIN && !is_shielded(division, donor, taker))
+        return true;
+    /* Where plain hits and ages agree, those two decide, whatever the weights. */
+    if (division->earnings.favour == CACHE_FAVOUR_HITS && has_clearly_more_hits(taker, donor, 1) &&
+        age_is_much_colder(&donor->age, &taker->age))
         return true;
     /* Ages decide if the donor has had no hits to lose. They also decide for a taker that has had
      * no chance of any, such as a new size that is written before it is read. Once its items have
@@ -143,7 +175,7 @@ static void decide(struct division *division, const struct table *table)
     for (unsigned id = 1; id <= table->slabs.last_large; id++) {
         bool deserves =
             donor && id != donor &&
-            (should_take(&classes[id], &classes[donor], division->earnings.favour) ||
+            (should_take(division, &classes[id], &classes[donor]) ||
              classes[id].bytes + classes[id].item_bytes <= floor_of(division, table, id));
         if (load_relaxed(&division->deserves_page[id]) != deserves)
             store_relaxed(&division->deserves_page[id], deserves);

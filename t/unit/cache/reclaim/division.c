@@ -100,6 +100,29 @@ START_TEST(or_to_the_most_bytes)
 }
 END_TEST
 
+/* The small keys are rare at first, and so have few pages. Then a byte of them earns twice the hits
+ * of a large item's, which leaves their class the poorer once hits are weighted by size. But it
+ * evicts far younger items, so one LRU list would give it more. */
+START_TEST(the_poorest_class_gains_if_hits_and_ages_speak_for_it)
+{
+    open_cache(4, 0, CACHE_FAVOUR_HITS);
+    for (unsigned request = 0; request < 10000; request++) {
+        look_aside(any_key(2, 1500), 3900, 0);
+        if (request % 4 == 0)
+            look_aside(any_key(1, 3600), 220, 0);
+    }
+    uint64_t lost_before = small_class(220).counters[CACHE_SLABS_MOVED];
+    for (unsigned request = 0; request < 30000; request++) {
+        look_aside(any_key(2, 1500), 3900, 0);
+        for (unsigned small = 0; small < 3; small++)
+            look_aside(any_key(1, 33000), 220, 0);
+    }
+    ck_assert_uint_gt(percent_of_pages(220), 8);
+    ck_assert_uint_le(small_class(220).counters[CACHE_SLABS_MOVED] - lost_before, 4);
+    fixture_close();
+}
+END_TEST
+
 START_TEST(memory_is_divided_even_if_no_time_passes)
 {
     open_cache(4, 0, CACHE_FAVOUR_HITS);
@@ -316,6 +339,7 @@ Suite *test_suite(void)
     TCase *tests = suite_add_case(suite, "one thread");
     tcase_add_loop_test(tests, memory_goes_to_the_most_hits, 0, POLICY_COUNT);
     tcase_add_test(tests, or_to_the_most_bytes);
+    tcase_add_test(tests, the_poorest_class_gains_if_hits_and_ages_speak_for_it);
     tcase_add_test(tests, memory_is_divided_even_if_no_time_passes);
     tcase_add_test(tests, marginal_hits_are_those_of_a_further_megabyte);
     tcase_add_test(tests, marginal_hits_are_at_most_the_misses);
