@@ -112,8 +112,8 @@ void cache_prepare(const struct cache_session *handle, struct cache_key *keys, s
     for (size_t at = 0; at < count; at++) {
         bool guessed = guess_node(&keys[at], buckets[at]);
         /* The entry may have passed this bucket, and a new one will if it is full. */
-        bool passes = bucket_was_passed(buckets[at], index_tag(keys[at].hash)) |
-                      (keys[at].writes & !bucket_match(buckets[at], TAG_EMPTY));
+        bool passes = bucket_was_passed(buckets[at], index_tag(keys[at].hash));
+        passes |= keys[at].writes & !bucket_match(buckets[at], TAG_EMPTY);
         select_if(&found, at, guessed);
         select_if(&further, at, !guessed & passes & has_next[at]);
         select_if(&writes, at, keys[at].writes);

@@ -294,7 +294,7 @@ void division_describe(struct division *division, unsigned class_id,
     spinlock_lock(&division->lock);
     const struct class_earnings *own = &division->earnings.classes[class_id];
     double earnings = fmin(earnings_of(own).likely, earnings_ceiling(own)) * (1 << 20) * 1e9;
-    stats->earnings = (uint64_t)fmin(earnings, INT64_MAX / 2);
+    stats->earnings = (uint64_t)fmin(earnings, 0x1p62);
     /* The rate at the margin may hold for far less than a megabyte, as when only a few hot keys are
      * missing. No amount of memory brings more hits than there are misses. */
     double misses = rate_bounds(&division->earnings.miss_ratio).likely * 1e9;

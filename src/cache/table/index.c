@@ -265,13 +265,19 @@ static uint32_t target_for(struct index *index, uint32_t entries)
     return rows;
 }
 
-/* The fullest shard sets the size. It lies two to four standard deviations above the mean. */
-void index_expect(struct index *index, uint64_t entries, bool generously)
+/* The entries of a shard that lies so many standard deviations above the mean. */
+static uint64_t full_shard(const struct index *index, uint64_t entries, unsigned deviations)
 {
     uint64_t mean = entries / index->shard_count, deviation = 0;
     while ((deviation + 1) * (deviation + 1) <= mean)
         deviation++;
-    uint32_t rows = target_for(index, mean + (generously ? 4 : 2) * deviation);
+    return mean + deviations * deviation;
+}
+
+/* The fullest shard sets the size. It lies two to four standard deviations above the mean. */
+void index_expect(struct index *index, uint64_t entries, bool generously)
+{
+    uint32_t rows = target_for(index, full_shard(index, entries, generously ? 4 : 2));
     for (uint32_t id = 0; id < index->shard_count; id++) {
         assert(!load_relaxed(&index->shards[id].count));
         store_relaxed(&index->shards[id].rows, rows);
@@ -325,9 +331,11 @@ static bool lower_target(struct index *index)
 {
     uint64_t entries = index_entries(index);
     uint32_t wanted = MAX_OF(rows_for(index, entries), index->min_rows);
+    /* Small shards differ so much in size that under churn one would soon raise it again. */
+    while (entries_at(wanted, LOAD_MAX) <= full_shard(index, entries, 7))
+        wanted++;
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->charged_rows);
-    /* Small shards differ so much in size that the fullest would undo a small gain at once. */
     bool sparse =
         entries < entries_at((uint64_t)rows * index->shard_count, LOAD_SPARSE) && wanted + 3 < rows;
     if (sparse)

@@ -113,6 +113,22 @@ START_TEST(a_part_of_a_walk_is_small_in_a_large_shard_too)
 }
 END_TEST
 
+/* A shard has only a few dozen entries here, so by chance some have twice the mean. */
+START_TEST(a_small_index_keeps_its_size_under_churn)
+{
+    ck_assert(cache_set_limit(cache, (12 + 2 * _i) * MB));
+    uint64_t settled = 0;
+    for (uint64_t second = 0; second < 30; second++) {
+        fill(second * 5000, 5000, 1900, CACHE_NEVER);
+        pass_millis(1000);
+        run_upkeep();
+        if (second == 10)
+            settled = current_stats().index_resizes;
+    }
+    ck_assert_uint_le(current_stats().index_resizes - settled, 2 * UINT64_C(256));
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("index");
@@ -123,5 +139,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_walk_visits_each_item_once_while_the_index_grows);
     tcase_add_test(tests, a_walk_visits_each_item_once_while_the_index_shrinks);
     tcase_add_test(tests, a_part_of_a_walk_is_small_in_a_large_shard_too);
+    tcase_add_loop_test(tests, a_small_index_keeps_its_size_under_churn, 0, 8);
     return suite;
 }
