@@ -1,5 +1,7 @@
 """How long a client's batches of stores take while the server does its largest chores."""
 import contextlib
+import itertools
+import mmap
 import pathlib
 import socket
 import statistics
@@ -101,9 +103,21 @@ def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
                                                      wanted=for_a_while())
 
 
+def touch_new_memory() -> Iterator[tuple[str, list[float]]]:
+    """The machine's own pauses, which no server can stay under while it grows."""
+    huge_page, times = 2 << 20, []
+    with mmap.mmap(-1, 2048 * huge_page, mmap.MAP_PRIVATE) as memory:
+        memory.madvise(mmap.MADV_HUGEPAGE)
+        for offset in range(0, len(memory), huge_page):
+            start = time.perf_counter()
+            memory[offset] = 1
+            times.append((time.perf_counter() - start) * 1000)
+    yield "*no server: the first touch of a huge page*", times
+
+
 def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
     for name, command in servers.items():
-        for chore, times in chores(command, SIZES[-1]):
+        for chore, times in itertools.chain(chores(command, SIZES[-1]), touch_new_memory()):
             times.sort()
             yield {"workload": chore, "server": name, "batches": len(times),
                    "median_ms": round(statistics.median(times), 2),

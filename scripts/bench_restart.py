@@ -14,7 +14,7 @@ CASES = {
     "4 million of 128 B, on tmpfs": (4_000_000, 128, pathlib.Path("/dev/shm")),
     "8,000 of 128 KB, on disk": (8000, 128 << 10, BUILD),
 }
-ROUNDS = 3
+ROUNDS = 5
 PLAIN_COPY = "write, sync and read"
 
 
@@ -29,7 +29,8 @@ def restart(command: list[str], items: int, size: int, file: pathlib.Path) -> Ro
         os.waitid(os.P_PID, server.pid, os.WEXITED | os.WNOWAIT)
         stop = time.monotonic() - began
         cpu += server.cpu_nanoseconds()
-    time.sleep(1)  # memcached discards a file that it saved in the same second
+    if pathlib.Path(f"{file}.meta").exists():
+        time.sleep(1)  # memcached discards a file that it saved in the same second
     began = time.monotonic()
     with serving(argv) as server:
         kept = server.statistic("curr_items")

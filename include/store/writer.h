@@ -15,6 +15,8 @@ struct store_output {
     _Atomic uint64_t blocks; /* places that have been taken */
     _Atomic uint64_t bytes_written;
     _Atomic int error; /* the first errno; nothing is written after it */
+    char *mapping;     /* see store_output_expect(); no byte of it is ever accessed */
+    size_t mapped;
 };
 
 enum {
@@ -33,6 +35,9 @@ struct store_writer {
 
 /* The file must be empty. */
 void store_output_init(struct store_output *output, int fd, const char label[STORE_LABEL_SIZE]);
+/* Says that several threads are about to write up to so many bytes. It only makes them faster. */
+void store_output_expect(struct store_output *output, uint64_t bytes);
+void store_output_destroy(struct store_output *output);
 /* Returns once all that has been written would outlast a power failure. */
 void store_output_sync(struct store_output *output);
 

@@ -97,10 +97,13 @@ struct restart_saved restart_save(struct restart_job *job, int fd)
         store_relaxed(&job->total, save.positions);
         save.batch = 1 + BATCH_BYTES * summary->items / (summary->bytes + 1);
         write_start(&writer, has_state ? &state : NULL);
+        if (threads > 1)
+            store_output_expect(&save.output, 2 * summary->bytes);
         parallel_run(threads, write_items, &save);
         store_writer_end_file(&writer);
         store_writer_destroy(&writer);
     }
+    store_output_destroy(&save.output);
     buffer_free(&state);
     return (struct restart_saved){summary->items, save.output.bytes_written, save.output.error};
 }

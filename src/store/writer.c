@@ -3,6 +3,9 @@
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/magic.h>
+#include <sys/mman.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "base/random.h"
@@ -12,12 +15,42 @@
 enum {
     WINDOW_BYTES = 16 << 20,
     WINDOWS_IN_FLIGHT = 8,
+    POPULATE_READ = 22, /* MADV_POPULATE_READ, from Linux 5.14 on */
 };
 
 void store_output_init(struct store_output *output, int fd, const char label[STORE_LABEL_SIZE])
 {
     *output = (struct store_output){.fd = fd, .file_id = random_seed()};
     memcpy(output->label, label, STORE_LABEL_SIZE);
+}
+
+void store_output_expect(struct store_output *output, uint64_t bytes)
+{
+    struct statfs system;
+    if (fstatfs(output->fd, &system) || system.f_type != TMPFS_MAGIC)
+        return;
+    char *mapping = mmap(NULL, bytes, PROT_READ, MAP_SHARED, output->fd, 0);
+    if (mapping != MAP_FAILED) {
+        output->mapping = mapping;
+        output->mapped = bytes;
+    }
+}
+
+void store_output_destroy(struct store_output *output)
+{
+    if (output->mapping)
+        munmap(output->mapping, output->mapped);
+}
+
+/* A write to tmpfs holds the file's lock while it gets new pages, which is most of its time, so
+ * threads would take turns. Faults get pages without that lock, but only within the file's length.
+ * Whatever fails here is left for the write to report. */
+static void allocate_pages(const struct store_output *output, uint64_t offset, uint64_t length)
+{
+    if (offset + length > output->mapped || pwrite(output->fd, "", 1, offset + length - 1) != 1)
+        return;
+    madvise(output->mapping + offset, length, POPULATE_READ);
+    madvise(output->mapping + offset, length, MADV_DONTNEED);
 }
 
 static void fail(struct store_output *output, int error)
@@ -86,6 +119,7 @@ static void write_blocks(struct store_writer *writer, unsigned count)
     writer->current = 0;
     if (load_relaxed(&output->error))
         return;
+    allocate_pages(output, offset, length);
     if (!store_write_at(output->fd, writer->buffer.base, length, offset)) {
         fail(output, errno);
         return;

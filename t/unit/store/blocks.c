@@ -45,6 +45,8 @@ static void write_file(void)
     fd = memfd_create("blocks", 0);
     struct store_output output;
     store_output_init(&output, fd, label);
+    store_output_expect(&output, 4 << 20); /* less than it will be, so both ways are taken */
+    ck_assert_ptr_nonnull(output.mapping);
     struct store_writer writers[3];
     for (size_t at = 0; at < COUNT_OF(writers); at++)
         ck_assert(store_writer_init(&writers[at], &output));
@@ -63,6 +65,8 @@ static void write_file(void)
     for (size_t at = 0; at < COUNT_OF(writers); at++)
         store_writer_destroy(&writers[at]);
     ck_assert_int_eq(output.error, 0);
+    ck_assert_uint_gt(output.bytes_written, output.mapped);
+    store_output_destroy(&output);
 }
 
 static void close_file(void)
