@@ -46,8 +46,11 @@ static ALWAYS_INLINE unsigned load_items(const struct pool *pool, struct cache_k
     unsigned last_class = 0;
     for (size_t step = 0; step < found->count; step++)
         __builtin_prefetch(&pool->items.locations[keys[found->at[step]].node / GROUP_NODES]);
-    for (size_t step = 0; step < found->count; step++)
-        __builtin_prefetch(pool_node(pool, keys[found->at[step]].node));
+    for (size_t step = 0; step < found->count; step++) {
+        const struct node_header *node = pool_node(pool, keys[found->at[step]].node);
+        __builtin_prefetch(node);
+        __builtin_prefetch(node + 1); /* the policy's part, which may lie on the next line */
+    }
     for (size_t step = 0; step < found->count; step++) {
         struct cache_key *key = &keys[found->at[step]];
         struct location location = pool_locate(pool, key->node);
