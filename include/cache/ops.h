@@ -31,7 +31,7 @@ struct cache_key {
 };
 
 enum {
-    CACHE_BATCH_MAX = 32
+    CACHE_BATCH_MAX = 64
 };
 
 /* Makes a key for one operation or many. */
