@@ -80,6 +80,9 @@ void shadow_insert(struct shadow *shadow, struct sampled_key *key, cache_time ex
 void shadow_resize(struct shadow *shadow, const struct sampled_key *key, uint32_t size);
 void shadow_remove(struct shadow *shadow, struct sampled_key *key);
 
+/* The stratum `at` is about to have `factor` times as many of its keys sampled. */
+void shadow_rescale(struct shadow *shadow, unsigned at, double factor, uint32_t clock);
+
 /* Evicts until its items fit, and releases their keys. */
 void shadow_make_room(struct shadow *shadow, uint32_t clock);
 /* The policies' background work. With `purge`, gives all dead nodes back for any shadow's use. */

@@ -133,6 +133,17 @@ static void expose(struct shadow_stratum *stratum, uint32_t clock)
         stratum->usual_items += (stratum->items - stratum->usual_items) * more / stratum->exposure;
 }
 
+/* Left as it is, the evidence of the larger sample would long outweigh the new. The stratum would
+ * seem to have shrunk, and so to earn more, and would take the memory of the others. */
+void shadow_rescale(struct shadow *shadow, unsigned at, double factor, uint32_t clock)
+{
+    struct shadow_stratum *stratum = &shadow->strata[at];
+    expose(stratum, clock);
+    stratum->usual_items *= factor;
+    stratum->hits *= factor;
+    stratum->exposure *= factor;
+}
+
 /* Returns whether the key was a ghost. */
 static bool end_ghost(struct shadow *shadow, struct sampled_key *key)
 {

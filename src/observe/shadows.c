@@ -144,7 +144,10 @@ static void forget(struct shadows *shadows, struct sampled_key *key)
 static void set_level(struct shadows *shadows, unsigned stratum, unsigned level)
 {
     level = MIN_OF(level, FORECAST_LEVELS - 1u);
-    shadows->requests[stratum] *= shadows->weights[stratum] / forecast_weight(level);
+    double factor = shadows->weights[stratum] / forecast_weight(level);
+    shadows->requests[stratum] *= factor;
+    for (struct shadow *shadow = shadows->each; shadow < shadows->each + SHADOWS; shadow++)
+        shadow_rescale(shadow, stratum, factor, shadows->clock);
     shadows->weights[stratum] = forecast_weight(level);
     store_relaxed(&shadows->ring->levels[stratum], level);
     for (uint32_t at = 1; at < shadows->keys.end; at++) {
