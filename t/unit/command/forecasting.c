@@ -188,6 +188,40 @@ START_TEST(it_comes_near_to_real_caches_with_those_settings)
 }
 END_TEST
 
+/* Zipf's law over 200,000 keys, with log-normal sizes around 2 KB, half of which expire. */
+static void play_many_keys(void)
+{
+    uint64_t random = 1;
+    for (unsigned at = 0; at < 500000; at++) {
+        double draw = (double)random_below(&random, 1 << 30) / (1 << 30);
+        uint64_t key = (uint64_t)pow(1 + 0.841 * draw, 20), shape = key;
+        double normal = -6;
+        for (unsigned term = 0; term < 12; term++)
+            normal += (double)random_below(&shape, 1000) / 1000;
+        look_aside(key, (int)fmin(2000 * exp(1.1 * normal), 100000), key % 2 ? 0 : 3);
+        /* A sample that is dropped makes it thin, as its limit on processor time would. */
+        if (stats_forecaster(rig.admin.stats) && at % 10000 == 0 && at >= 30000 && at <= 50000)
+            forecast_ring(stats_forecaster(rig.admin.stats))->dropped++;
+        if (at % 100000 == 0)
+            pass_seconds(1);
+    }
+}
+
+START_TEST(it_stays_near_while_its_sample_is_thinned_again_and_again)
+{
+    teardown();
+    open_with(64, "nbq-clock", 2);
+    play_many_keys();
+    struct forecast_report forecast = report();
+    teardown();
+    open_with(16, "nbq-clock", 2);
+    play_many_keys();
+    double misses = (double)rig_statistic(&rig, STAT_GET_MISSES);
+    ck_assert_double_eq_tol(forecast_report_miss_ratio(&forecast, SHADOW_MEMORY_25),
+                            misses / (double)forecast.reads, 0.015);
+}
+END_TEST
+
 START_TEST(overload_drops_samples_and_says_so)
 {
     struct forecast_ring *ring = forecast_ring(stats_forecaster(rig.admin.stats));
@@ -300,6 +334,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, where_all_fits_every_shadow_misses_as_the_cache_does, 0, policies);
     tcase_add_test(tests, a_refill_is_no_write_to_a_shadow_that_had_the_item);
     tcase_add_test(tests, it_comes_near_to_real_caches_with_those_settings);
+    tcase_add_test(tests, it_stays_near_while_its_sample_is_thinned_again_and_again);
     tcase_add_test(tests, overload_drops_samples_and_says_so);
     tcase_add_test(tests, hits_on_loaded_items_are_no_reason_to_shrink);
     tcase_add_loop_test(tests, advice_names_the_cheapest_gain, 0, COUNT_OF(advised));
