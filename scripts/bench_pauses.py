@@ -1,19 +1,21 @@
 """How long a client's batches of stores take while the server does its largest chores."""
+import concurrent.futures
 import contextlib
+import io
 import itertools
 import mmap
 import pathlib
 import socket
 import statistics
-import threading
 import time
 from collections.abc import Callable, Iterator
 
 from measuring import Row, Server, serving, table
 
 BATCH = 4096
-SIZES = (1_000_000, 10_000_000, 50_000_000)
-CHORE_SECONDS = 20  # a server that is slower than this at a chore is not watched to its end
+PAUSE_ITEMS = 50_000_000
+WALK_ITEMS = (1_000_000, 20_000_000)
+CHORE_SECONDS = 15  # a server that is slower than this at a chore is not watched to its end
 BYTES_AN_ITEM = 128  # room for a 16-byte key and value in either server, with its index
 
 
@@ -51,19 +53,30 @@ class Writer:
         return times
 
 
-def dump(server: Server) -> None:
-    with socket.create_connection(("127.0.0.1", server.port), timeout=600) as connection:
-        tail = b"BUSY"
-        # memcached refuses while its crawler is at work, or its index grows.
-        while tail.startswith((b"BUSY", b"ERROR locked")):
-            time.sleep(0.05)
+@contextlib.contextmanager
+def dumping(server: Server) -> Iterator[io.BufferedReader]:
+    """Yields a dump that has begun. memcached refuses one while its crawler is at work or its index
+    grows, the latter after an OK."""
+    while True:
+        with (socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection,
+              connection.makefile("rb") as reply):
             connection.sendall(b"lru_crawler metadump hash\r\n")
-            tail = connection.recv(1 << 20)
-        while not tail.endswith(b"END\r\n"):
-            received = connection.recv(1 << 20)
-            if not received:
-                raise OSError(f"{server.name} cut its dump short")
-            tail = tail[-5:] + received[-5:]
+            if (line := reply.readline()) == b"OK\r\n":
+                line = reply.readline()
+            if line.startswith(b"key="):
+                yield reply
+                return
+        if not line.startswith((b"BUSY", b"ERROR locked")):
+            raise OSError(f"{server.name} gives no dump: {line!r}")
+        time.sleep(0.2)
+
+
+def read_dump(reply: io.BufferedReader, wanted: Callable[[], bool] = lambda: True) -> None:
+    tail = b""
+    while not tail.endswith(b"END\r\n") and wanted():
+        if not (received := reply.read1(1 << 20)):
+            raise OSError("a dump was cut short")
+        tail = tail[-5:] + received[-5:]
 
 
 def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
@@ -85,10 +98,11 @@ def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
         times = writer.store(range(count))
         fill_seconds = time.monotonic() - began
         yield "the index grows", times
-        dumper = threading.Thread(target=dump, args=[writer.server])
-        dumper.start()
-        yield "a dump runs", writer.store(range(count), wanted=dumper.is_alive)
-        dumper.join()
+        with dumping(writer.server) as reply, concurrent.futures.ThreadPoolExecutor() as pool:
+            dump = pool.submit(read_dump, reply, for_a_while())
+            times = writer.store(range(count), wanted=lambda: not dump.done())
+            dump.result()
+        yield "a dump runs", times
         yield "pages move", writer.store(range(count, count * 3 // 2), 200, wanted=for_a_while())
         writer.command(f"cache_memlimit {megabytes // 8}")
         yield "the limit and the index shrink", writer.store(range(2 * count, 3 * count), 200,
@@ -117,7 +131,7 @@ def touch_new_memory() -> Iterator[tuple[str, list[float]]]:
 
 def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
     for name, command in servers.items():
-        for chore, times in itertools.chain(chores(command, SIZES[-1]), touch_new_memory()):
+        for chore, times in itertools.chain(chores(command, PAUSE_ITEMS), touch_new_memory()):
             times.sort()
             yield {"workload": chore, "server": name, "batches": len(times),
                    "median_ms": round(statistics.median(times), 2),
@@ -136,15 +150,16 @@ def report_pauses(rows: list[Row], _: pathlib.Path) -> str:
 
 
 def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
-    for items in SIZES:
+    for items in WALK_ITEMS:
         for name, command in servers.items():
             with serving([*command, "-t", 1, "-m", items * BYTES_AN_ITEM >> 20]) as server:
                 writer = Writer(server)
                 with writer.socket:
                     writer.store(range(items // BATCH))
                 time.sleep(2)  # lets the index finish growing
-                before = server.cpu_nanoseconds()
-                dump(server)
+                with dumping(server) as reply:
+                    before = server.cpu_nanoseconds()
+                    read_dump(reply)
                 spent = server.cpu_nanoseconds() - before
                 yield {"items": items, "server": name,
                        "cpu_ns": round(spent / server.statistic("curr_items"))}

@@ -11,6 +11,7 @@ REQUESTS = 1_000_000
 
 # The model's assumptions.
 CORE_REQUESTS_A_SECOND = 4e6
+LARGE_REQUESTS_A_SECOND = 25e3  # of 250 KB
 LINE_HELD_SECONDS = 300e-9
 
 
@@ -28,7 +29,8 @@ def report_sharing(rows: list[Row], _: pathlib.Path) -> str:
                "shared_writes": "writes to shared lines", "busiest_writes": "to the busiest line"}
 
     def busy(row: Row, cores: int) -> str:
-        share = float(row["busiest_writes"]) * cores * CORE_REQUESTS_A_SECOND * LINE_HELD_SECONDS
+        rate = LARGE_REQUESTS_A_SECOND if "250 KB" in row["workload"] else CORE_REQUESTS_A_SECOND
+        share = float(row["busiest_writes"]) * cores * rate * LINE_HELD_SECONDS
         return f"{share:.0%}" if share < 1 else f"full at {cores / share:.0f}"
 
     return table("in 1,000 requests", [*columns.values(), "model: 16 cores", "model: 64 cores"], {

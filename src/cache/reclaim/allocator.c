@@ -17,6 +17,7 @@ enum {
     KEPT_DIVISOR = 8,      /* at most this part of the limit is kept free for large stores */
 };
 
+#define DEEP_DEBT_BYTES (64 << 20)
 #define ANY_ROOM INT64_MIN
 
 int64_t allocator_reserve(const struct allocator *allocator, const struct table *table)
@@ -46,12 +47,14 @@ static bool take_from_reserve(const struct search *search)
 }
 
 /* While the budget is overdrawn, a freed page only pays back some of the debt. After a few, the
- * store takes one all the same: a large debt, as from a lowered limit, is for upkeep to pay. */
+ * store takes one all the same. A deep debt, as from a lowered limit, is left to upkeep: a few
+ * pages would not end it, and would make every batch of stores wait for them. */
 static bool use_freed_page(struct search *search)
 {
     struct table *table = search->session->table;
+    bool deep = budget_room(&table->budget) < -(int64_t)DEEP_DEBT_BYTES;
     search->moves++;
-    if (slab_grow(&table->slabs, search->class, search->moves < MOVES_MAX ? 0 : ANY_ROOM))
+    if (slab_grow(&table->slabs, search->class, search->moves < MOVES_MAX && !deep ? 0 : ANY_ROOM))
         search->moves = 0;
     return search->moves <= MOVES_MAX;
 }
