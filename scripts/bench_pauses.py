@@ -134,7 +134,7 @@ def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
         for chore, times in itertools.chain(chores(command, PAUSE_ITEMS), touch_new_memory()):
             times.sort()
             yield {"workload": chore, "server": name, "batches": len(times),
-                   "median_ms": round(statistics.median(times), 2),
+                   "median_ms": round(statistics.median(times), 4),
                    "p99.9_ms": round(times[len(times) * 999 // 1000], 1),
                    "longest_ms": round(times[-1], 1)}
 

@@ -4,7 +4,7 @@
 #include "cache/inspect.h"
 
 enum {
-    BENCH_BATCH = 32, /* requests that are prefetched together, as the server does */
+    BENCH_BATCH = 32, /* requests that are prefetched together */
     BENCH_KEY_LENGTH = 20,
     BENCH_VALUE_MAX = 4096,
 };
