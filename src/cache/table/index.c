@@ -332,7 +332,8 @@ static bool lower_target(struct index *index)
     uint64_t entries = index_entries(index);
     uint32_t wanted = MAX_OF(rows_for(index, entries), index->min_rows);
     /* Small shards differ so much in size that under churn one would soon raise it again. */
-    while (entries_at(wanted, LOAD_MAX) <= full_shard(index, entries, 7))
+    uint64_t fullest = full_shard(index, entries, 7);
+    while (entries_at(wanted, LOAD_MAX) <= fullest)
         wanted++;
     pthread_mutex_lock(&index->sizing);
     uint32_t rows = load_relaxed(&index->charged_rows);
