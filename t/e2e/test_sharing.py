@@ -11,7 +11,8 @@ pytestmark = pytest.mark.skipif(not PROGRAM.exists(), reason="only gcc's release
 
 
 def count(workload):
-    """For each request."""
+    """For each request. In so short a run no single item is written by half of the workers, so a
+    shared line is one that belongs to the whole cache."""
     output = subprocess.run([PROGRAM, "100000", workload], check=True, capture_output=True,
                             text=True, timeout=300).stdout
     [row] = csv.DictReader(output.splitlines())
