@@ -1,5 +1,6 @@
 """What the tests of connections share: both I/O paths, crowds of clients, and rude ones."""
 import contextlib
+import fcntl
 import random
 import resource
 import socket
@@ -10,6 +11,7 @@ import pytest
 import harness
 
 MB = 1 << 20
+SIOCOUTQNSD = 0x894B  # asks for the bytes that a socket has not yet sent
 both_io_paths = pytest.mark.parametrize("io", [[], ["-o", "no_io_uring"]], ids=["auto", "syscalls"])
 
 
@@ -56,6 +58,15 @@ def crowd(connect, count):
 def reset(client):
     client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     client.close()
+
+
+def deliver(clients, data):
+    """Sends, and waits until the bytes have left. With its congestion window full, TCP keeps them
+    until a delayed acknowledgement comes, and in those 40 ms the debug clock can pass a minute."""
+    for client in clients:
+        client.send(data)
+    harness.wait_until(lambda: all(fcntl.ioctl(client.socket, SIOCOUTQNSD, bytes(4)) == bytes(4)
+                                   for client in clients), "the bytes to leave")
 
 
 def await_stats(client, **expected):

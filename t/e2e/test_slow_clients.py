@@ -10,7 +10,8 @@ import pytest
 import harness
 import packets
 from certificates import Authority, connect_tls, tls_flags
-from sockets import (MB, advance, await_stats, both_io_paths, crowd, narrow_socket, noise, reset)
+from sockets import (MB, advance, await_stats, both_io_paths, crowd, deliver, narrow_socket, noise,
+                     reset)
 
 NO_MEMORY = 0x82
 
@@ -189,8 +190,7 @@ def test_slow_uploads_beyond_the_budget_delay_no_one_and_all_succeed(site_with, 
         site.await_state("conn_nread", len(slow))
         for step in range(300_000, 300_010):  # half a minute, at a byte in three seconds
             site.let_pass(3)
-            for client in slow:
-                client.send(request[step:step + 1])
+            deliver(slow, request[step:step + 1])
         fast.send(speak.set(b"fast", value))
         assert speak.stored(fast)
 
@@ -219,8 +219,7 @@ def test_a_whole_request_under_tls_waits_no_longer_than_it_must(start, authority
         site.await_that("uploads_waiting", len(fast))
         for step in range(-100, -94):
             site.let_pass(3)
-            for client in slow:
-                client.send(request[step:step + 1])
+            deliver(slow, request[step:step + 1])
         slow[0].expect(request[-94:], b"STORED\r\n")
         assert all(site.protocol.stored(client) for client in fast)
         assert site.observer.stats()["uploads_refused"] == 0
