@@ -25,6 +25,9 @@ static const char libraries[] =
     "libevent (BSD), jemalloc (BSD), hwloc (BSD), xxHash (BSD), liburing (MIT),\n"
     "OpenSSL (Apache 2.0) and libsystemd (LGPL 2.1).\n";
 
+/* Scripts read the second word, of -V or of -h, to learn which flags they may pass. */
+static const char memcached_version[] = "memcached " PROTOCOL_LEVEL " (" PACKAGE_STRING ")\n";
+
 static bool act(struct options *options, struct buffer *error)
 {
     struct buffer text = {0};
@@ -37,18 +40,19 @@ static bool act(struct options *options, struct buffer *error)
         buffer_append_text(&text, "nbqcached: the configuration is valid\n");
         break;
     case OPTIONS_HELP:
+        if (options->as_memcached)
+            buffer_append_text(&text, memcached_version);
         describe_help(&text);
         break;
     case OPTIONS_VERSION:
-        /* Scripts read the second word to learn which flags they may pass. */
-        buffer_append_text(&text, options->as_memcached ? "memcached " PROTOCOL_LEVEL
-                                                          " (" PACKAGE_STRING ")\n"
-                                                        : PACKAGE_STRING "\n");
+        buffer_append_text(&text, options->as_memcached ? memcached_version : PACKAGE_STRING "\n");
         break;
     case OPTIONS_LIBRARIES:
         buffer_append_text(&text, libraries);
         break;
     }
+    /* A reader that has seen enough, such as head, is no cause for a message. */
+    signal(SIGPIPE, SIG_DFL);
     bool printed = !text.failed && fwrite(text.bytes, text.length, 1, stdout) && !fflush(stdout);
     buffer_free(&text);
     return printed || FAIL(error, "cannot write to standard output");

@@ -227,3 +227,18 @@ def test_a_health_probe_that_resets_is_not_logged(start, probe):
         wait_until(lambda: (stats := client.stats())["total_connections"] == before[0] + 20
                    and stats["curr_connections"] == 1, "the probes to be closed")
     assert server.log() == before[1]
+
+
+def test_as_memcached_the_help_begins_with_the_version(memcached):
+    """Dalli's tests look for a server with `memcached -h | head -1`."""
+    version = check("-V", program=memcached).stdout
+    assert check("-h", program=memcached).stdout == version + check("-h").stdout
+
+
+def test_a_reader_that_leaves_the_help_unread_causes_no_message():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        result = subprocess.run([NBQCACHED, "-h"], stdout=pipe, stderr=subprocess.PIPE,
+                                timeout=PATIENCE)
+    assert (result.returncode, result.stderr) == (-signal.SIGPIPE, b"")
