@@ -40,8 +40,11 @@ def held(client, numbers, length, version=0):
 
 
 def wait_until_spilled(client):
-    """With ext_item_age=0: until memory holds only stubs, and all is written."""
+    """With ext_item_age=0: until memory holds only stubs, and all is written. Each class is judged
+    alone, since many stubs would hide a few values in the mean."""
     def done():
-        stats = client.stats()
-        return stats["bytes"] <= 64 * stats["curr_items"] and not stats["extstore_io_queue"]
+        items = client.stats("items")
+        return all(items[name] <= 64 * items[name.replace("mem_requested", "number")]
+                   for name in items if name.endswith(":mem_requested")) \
+            and not client.stats()["extstore_io_queue"]
     harness.wait_until(done, "the values to be on disk")

@@ -14,7 +14,7 @@ import disk
 import harness
 import packets
 from disk import MB, fill, held, key_of, value_of
-from sockets import crowd, narrow_client
+from sockets import advance, await_stats, crowd, narrow_client
 
 AT_ONCE = "ext_item_age=0,ext_recache_rate=0"
 
@@ -166,17 +166,21 @@ def test_overwrites_lose_nothing_and_are_copied_little(tier):
 
 
 def test_a_full_disk_drops_its_coldest_items(tier):
-    _, client = tier("16m", "ext_recache_rate=0", "-m", 4, "-I", "64k")
+    _, client = tier("16m", "ext_recache_rate=0,debug_clock", "-m", 4, "-I", "64k")
     hot = range(0, 1000, 20)
     fill(client, range(1000), 4000)
     for first in range(1000, 10000, 1000):
+        advance(client, 1)  # within one tick, a hit cannot be told from the write before it
         assert held(client, hot, 4000) == list(hot)
         fill(client, range(first, first + 1000), 4000)
+    harness.wait_until(lambda: client.stats()["extstore_pages_free"] >= 3, "the cleaner to rest")
+    evicted = client.stats()["extstore_objects_evicted"]
     found = held(client, range(10000), 4000)
     assert set(found) >= {*hot, *range(6700, 10000)}
     # Memory does not give items up in exactly the order of their age.
     assert len(set(found) & set(range(1000, 5000))) < 400
-    assert client.stats()["extstore_objects_evicted"] == 10000 - len(found)
+    # The buffers of those reads can push more values out, and so set the cleaner going again.
+    assert evicted <= 10000 - len(found) <= client.stats()["extstore_objects_evicted"]
 
 
 def test_stubs_outlast_values_and_small_items_stay(tier):
@@ -257,6 +261,7 @@ def test_every_command_does_on_disk_what_it_does_in_memory(start, tier, options)
         ours, theirs = (reply_to(each, b"mg @ v f s t", key) for each in (server, plain))
         assert ours[1:] == theirs[1:]
         assert re.sub(rb" t\d+", b"", ours[0]) == re.sub(rb" t\d+", b"", theirs[0])
+    disk.wait_until_spilled(client)  # `curr_items` can miss an item that is becoming a stub
     ours, theirs = client.stats(), plain.stats()
     for name in theirs:
         if re.match(r"cmd_|(get|touch|delete|incr|decr|cas)_(hits|misses|badval)|.*_items$", name):
@@ -361,8 +366,7 @@ def test_expiry_and_flush_free_the_disk(tier):
     harness.wait_until(lambda: client.stats()["extstore_objects_used"] == 50, "the crawler")
     client.expect(b"flush_all\r\n", b"OK\r\n")
     assert held(client, range(150), 5000) == []
-    stats = client.stats()
-    assert (stats["extstore_bytes_used"], stats["extstore_objects_read"]) == (0, 0)
+    await_stats(client, extstore_bytes_used=0, extstore_objects_read=0)
 
 
 def test_over_the_daily_budget_only_hit_items_are_written(tier):

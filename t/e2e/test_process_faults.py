@@ -19,6 +19,7 @@ def test_running_out_of_descriptors_refuses_clients_without_a_busy_loop(start):
     server = start("-t", 1, "--metrics", f"127.0.0.1:{web_port}")
     with server.connect() as client, contextlib.ExitStack() as crowd:
         client.store(b"key", b"value")
+        wait_until(lambda: client.stats()["curr_connections"] == 1, "the probe's descriptor")
         resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (40, 40))
         for _ in range(50):
             crowd.enter_context(server.connect())

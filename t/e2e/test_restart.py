@@ -145,6 +145,7 @@ def test_the_hottest_stay_if_less_fits_and_the_log_says_why(start, file):
 def test_replies_that_are_due_are_sent(start, file):
     server, value = start("-e", file), value_of(1, 1000000)
     with server.connect() as client, server.connect() as idle:
+        idle.expect(b"mn\r\n", b"MN\r\n")
         client.store(b"big", value)
         reply = b"VALUE big 0 1000000\r\n%s\r\n" % value
         client.expect(b"get" + b" big" * 20 + b"\r\nset last 0 0 1\r\nx\r\n", reply[:10])

@@ -86,8 +86,9 @@ def test_a_stop_during_the_load_leaves_the_file(start, file, gate, manager):
 def activated(sockets, *flags):
     """Passes the sockets, by their names, as systemd does."""
     passed = [each.fileno() for each in sockets.values()]
-    high = " ".join(f"{100 + at}<&{fd}" for at, fd in enumerate(passed))
-    low = " ".join(f"{3 + at}<&{100 + at}-" for at in range(len(passed)))
+    unused = max(passed) + 100
+    high = " ".join(f"{unused + at}<&{fd}" for at, fd in enumerate(passed))
+    low = " ".join(f"{3 + at}<&{unused + at}-" for at in range(len(passed)))
     env = {**os.environ, "LISTEN_FDS": str(len(passed)), "LISTEN_FDNAMES": ":".join(sockets)}
     argv = ["bash", "-c", f'LISTEN_PID=$$ exec "$@" {high} {low}', "-", NBQCACHED, *AS_USER, *flags]
     with subprocess.Popen(map(str, argv), env=env, pass_fds=passed, stderr=subprocess.PIPE,

@@ -208,7 +208,10 @@ def test_only_a_terminal_gets_progress():
     with subprocess.Popen([SIM, "--items", "10", "-"], stdin=subprocess.PIPE,
                           stdout=subprocess.DEVNULL, stderr=terminal) as process:
         os.close(terminal)
-        assert b"requests simulated" in os.read(screen, 1000)
+        shown = b""
+        while not shown.endswith(b"\033[K"):
+            shown += os.read(screen, 1)
+        assert b"requests simulated" in shown
         process.communicate(LIST)
     os.close(screen)
     assert process.returncode == 0

@@ -35,7 +35,7 @@ def test_an_empty_cache_has_little_that_is_writable(start, policy):
     with server.connect() as client:
         client.store(b"key", b"value")
     assert kernel_figure(server, "status", "VmData") < 48 * MB
-    assert server.log() == ""
+    assert re.sub(r".*the (machine|cgroup) has only.*\n", "", server.log()) == ""
 
 
 @pytest.mark.parametrize("policy", ["nbq-clock", "nbq-adaptive", "static-clock"])

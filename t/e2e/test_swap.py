@@ -113,9 +113,10 @@ def test_mtls_requires_a_certificate_and_btls_does_not(start, tmp_path, mode, ve
                    f"ssl_ca_cert={authority.certificate},ssl_verify_mode={mode},ssl_session_cache",
                    "-l", f"btls:127.0.0.1:{basic},mtls:127.0.0.1:{mutual}")
     nameless = authority.context(version=version)
+    # This port is first: only its answer shows that the others have been bound too.
+    assert bool(tls_session(server.port, nameless)) == (mode == 0)
     assert tls_session(mutual, authority.context(authority.issue("client"), version))
     assert not tls_session(mutual, nameless)
-    assert bool(tls_session(server.port, nameless)) == (mode == 0)
     for port in [mutual] + [server.port] * (mode == 2):
         session = tls_session(basic, nameless)
         assert session and not tls_session(port, nameless, session)

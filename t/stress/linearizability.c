@@ -55,6 +55,7 @@ struct actor {
 static struct {
     bool full;
     enum disk disk;
+    bool recached; /* a value has come back from the disk to memory */
     int64_t deadline;
     pthread_barrier_t start;
     _Atomic unsigned calls, keys;
@@ -227,7 +228,7 @@ static void assert_disk_coverage(void)
     struct cache_disk_stats disk;
     cache_disk_stats(cache, &disk);
     ck_assert_uint_gt(disk.counters[CACHE_DISK_HITS], 200);
-    ck_assert_uint_gt(disk.counters[CACHE_DISK_RECACHED], 0);
+    run.recached |= disk.counters[CACHE_DISK_RECACHED] > 0;
     ck_assert_uint_gt(disk.counters[CACHE_DISK_RESCUES], 0);
     ck_assert_int_eq(disk.counters[CACHE_DISK_MISSES] > 0, run.disk == DISK_FAULTY);
 }
@@ -253,13 +254,20 @@ static void assert_coverage(bool full)
     }
 }
 
+/* These happen in most histories, but not in all. Further ones are checked until they have. */
+static const char *not_yet_covered(bool full)
+{
+    if (run.disk)
+        return run.recached ? NULL : "no value comes back from the disk";
+    return !full || run.index_shrank ? NULL : "the index never shrinks";
+}
+
 static void check_histories(int policy, bool full)
 {
     uint64_t first = setting("NBQ_SEED", 0), histories = setting("NBQ_STRESS", 1);
-    /* The index shrinks in most histories, but not in all. */
-    for (uint64_t seed = first;
-         seed < first + histories || (full && !run.disk && !run.index_shrank); seed++) {
-        ck_assert_msg(seed < first + histories + EXTRA_HISTORIES, "the index never shrinks");
+    run.recached = false;
+    for (uint64_t seed = first; seed < first + histories || not_yet_covered(full); seed++) {
+        ck_assert_msg(seed < first + histories + EXTRA_HISTORIES, "%s", not_yet_covered(full));
         struct event *events = recorder_start_history(EVENTS_MAX);
         open_cache(policy, full, seed);
         record_history(full, seed);
