@@ -100,6 +100,14 @@ void connection_wait(struct connection *connection, enum wait_reason reason, int
  * CONNECTION_RESUMING runs a job with the input that it holds. Returns as connection_enter(). */
 bool connection_resume(struct connection *connection, enum connection_state state);
 
+/* Whether it is to be finished once its present output has been sent. */
+static inline bool connection_is_ending(const struct connection *connection)
+{
+    bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
+    return connection->next == JOB_CLOSE ||
+           (ended && (connection->next == JOB_READ || connection->next == JOB_POLL));
+}
+
 /* Call when all output has been sent. Enters the state that `next` asks for. Returns false if the
  * connection is finished, and so may have been closed. */
 bool connection_proceed(struct connection *connection);

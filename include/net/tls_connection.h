@@ -40,7 +40,7 @@ size_t tls_connection_decrypt(struct tls_connection *tls, const char *cipher, si
 void tls_connection_feed(struct tls_connection *tls, const char *cipher, size_t length);
 size_t tls_connection_read(struct tls_connection *tls, char *plain, size_t most);
 
-/* These add to `outgoing`: a record of data, and the close_notify alert. */
+/* These add to `outgoing`: a record of data, and the close_notify alert, only once. */
 bool tls_connection_encrypt(struct tls_connection *tls, const char *plain, size_t length);
 void tls_connection_shut_down(struct tls_connection *tls);
 

@@ -163,8 +163,11 @@ bool connection_resume(struct connection *connection, enum connection_state stat
 bool connection_proceed(struct connection *connection)
 {
     assert(!connection->unsent);
-    bool ended = connection->tls && connection->tls->state >= TLS_ENDED;
-    if (likely(connection->next == JOB_READ && !ended))
+    if (unlikely(connection_is_ending(connection))) {
+        connection_finish(connection);
+        return false;
+    }
+    if (likely(connection->next == JOB_READ))
         return connection_enter(connection, CONNECTION_READING);
     /* One that has yielded amid values from the disk waits for its turn too; see waiting.c. */
     if (connection->next == JOB_WAIT ||
@@ -176,10 +179,8 @@ bool connection_proceed(struct connection *connection)
     }
     if (connection->next == JOB_RESUME)
         return connection_enter(connection, CONNECTION_RESUMING);
-    if (connection->next == JOB_POLL && !ended)
-        return connection_enter(connection, CONNECTION_POLLING);
-    connection_finish(connection);
-    return false;
+    assert(connection->next == JOB_POLL);
+    return connection_enter(connection, CONNECTION_POLLING);
 }
 
 void connection_hand_over(struct connection *connection, struct worker *worker)

@@ -55,6 +55,9 @@ static bool encrypt_response(struct connection *connection, struct response *res
         if (!encrypt_record(connection, response))
             return false;
     }
+    /* As part of the output, close_notify waits for room in the socket. */
+    if (response_is_empty(response) && unlikely(connection_is_ending(connection)))
+        tls_connection_shut_down(tls);
     return tls->state != TLS_FAILED || response_is_empty(response);
 }
 

@@ -133,7 +133,8 @@ bool tls_connection_encrypt(struct tls_connection *tls, const char *plain, size_
 
 void tls_connection_shut_down(struct tls_connection *tls)
 {
-    if (tls->established && tls->state != TLS_FAILED)
+    if (tls->established && tls->state != TLS_FAILED &&
+        !(SSL_get_shutdown(tls->ssl) & SSL_SENT_SHUTDOWN))
         SSL_shutdown(tls->ssl);
     ERR_clear_error();
 }

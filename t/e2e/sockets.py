@@ -34,11 +34,11 @@ def allow_descriptors(count):
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, count), hard))
 
 
-def narrow_socket(server):
+def narrow_socket(server, window=8192):
     """Its small window and segments keep the kernel from holding megabytes of replies."""
     connection = socket.socket()
     connection.settimeout(harness.PATIENCE)
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, window)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
     connection.connect(("127.0.0.1", server.port))
     return connection

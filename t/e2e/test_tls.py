@@ -1,4 +1,5 @@
 """TLS: traffic, client certificates, options, and certificates that change."""
+import bisect
 import contextlib
 import random
 import shutil
@@ -33,6 +34,12 @@ def is_served(server, context):
         return False
     assert reply in (b"MN\r\n", b"")
     return bool(reply)
+
+
+def connect_strictly(server, context, plain):
+    """A client for which an end without close_notify is an error."""
+    context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
+    return connect_tls(server, context, plain, suppress_ragged_eofs=False)
 
 
 def server_name(client):
@@ -120,10 +127,28 @@ def test_a_corrupt_record_ends_the_connection_and_stores_nothing(start, authorit
 def test_a_slow_reader_gets_everything_and_then_close_notify(start, authority, identity, io):
     server = start(*tls_flags(identity), *io)
     value = noise(700_000)
-    with connect_tls(server, authority.context(), narrow_socket(server),
-                     suppress_ragged_eofs=False) as client:
+    with connect_strictly(server, authority.context(), narrow_socket(server)) as client:
         client.send(set_request(b"k", value) + b"get k\r\n" * 3 + b"quit\r\n")
         assert client.reader.read() == b"STORED\r\n" + hit_reply(b"k", value) * 3
+
+
+def test_close_notify_follows_a_reply_that_just_fills_the_socket(start, authority, identity):
+    server, context = start("-t", 1, *tls_flags(identity)), authority.context()
+
+    def overflows(size):
+        await_stats(other, curr_connections=1)
+        other.store(b"k", bytes(size))
+        with connect_strictly(server, context, narrow_socket(server, 2048)) as client:
+            client.send(b"get k\r\nquit\r\n")
+            states = harness.wait_until(
+                lambda: {"conn_mwrite", "conn_closing"} & set(other.stats("conns").values()),
+                "the reply")
+            assert client.reader.read() == hit_reply(b"k", bytes(size))
+        return "conn_mwrite" in states
+
+    with connect_tls(server, context) as other:
+        for _ in range(3):  # what a socket holds varies a little, so a search can miss that size
+            bisect.bisect(range(30_000, 200_000), False, key=overflows)
 
 
 def test_plain_text_and_silence_are_handshake_errors(start, authority, identity):
