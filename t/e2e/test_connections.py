@@ -73,10 +73,11 @@ def test_clients_that_wrote_while_the_daemon_was_stopped_get_their_own_replies(s
 
 def test_io_uring_is_used_where_the_kernel_allows_it(start):
     server = start("-v")
+    path = server.stats("settings")["io_path"]  # once this is answered, the log has any refusal
     refusals = ("Operation not permitted", "Function not implemented", "Permission denied")
     if any(f"io_uring is not available ({refusal})" in server.log() for refusal in refusals):
         pytest.skip("io_uring is forbidden here")
-    assert server.stats("settings")["io_path"] == "io_uring"
+    assert path == "io_uring"
     assert start("-o", "no_io_uring").stats("settings")["io_path"] == "syscalls"
 
 
@@ -141,19 +142,20 @@ def test_input_after_quit_does_not_cost_the_last_reply(start, io):
 
 @both_io_paths
 def test_resets_in_mid_reply_and_mid_upload_leave_nothing_held(start, io):
-    """The values add up to several times the memory, so leaked pins would refuse a store."""
+    """The values add up to several times the memory, so leaked pins would crowd the cache, and
+    replies would be copied. They have one key, as a full cache may evict a value before its get."""
     server = start("-m", 8, *io)
     value = noise(500_000)
     with server.connect() as steady:
         for turn in range(40):
-            assert steady.set(b"k%d" % turn, value) == b"STORED\r\n"
+            assert steady.set(b"k", value) == b"STORED\r\n"
             reader, uploader = narrow_client(server), server.connect()
-            assert reader.ask(b"get k%d\r\n" % turn * 20) == b"VALUE k%d 0 500000\r\n" % turn
+            assert reader.ask(b"get k\r\n" * 20) == b"VALUE k 0 500000\r\n"
             uploader.send(set_request(b"cut", value)[:turn * 3000 + 1])
             reset(reader)
             reset(uploader)
         await_stats(steady, curr_connections=1, pending_input_bytes=0, pending_output_bytes=0)
-        assert steady.get(b"cut") is None
+        assert steady.get(b"cut") is None and steady.stats()["replies_copied"] == 0
 
 
 @both_io_paths
@@ -206,8 +208,9 @@ def test_workers_are_pinned_within_the_allowed_cores(start):
         return sorted(sorted(os.sched_getaffinity(int(task.name)))
                       for task in worker_threads(server))
 
-    allowed = sorted(os.sched_getaffinity(0))
-    assert cores_of_workers(start()) == [[core] for core in allowed]
+    allowed = sorted(os.sched_getaffinity(0))[:4]  # the default -m has room for four workers
+    spread = start(preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+    assert cores_of_workers(spread) == [[core] for core in allowed]
     confined = start("-t", 3, preexec_fn=lambda: os.sched_setaffinity(0, allowed[-1:]))
     assert cores_of_workers(confined) == [allowed[-1:]] * 3
 

@@ -169,6 +169,7 @@ def test_the_buffer_of_a_huge_upload_goes_back_to_the_system(start):
     server = start("-m", 64, "-I", "24m")
     value = noise(MB) * 20
     with server.connect() as client:
+        client.stats()  # the daemon listens before it has finished starting
         before = server.resident_bytes()
         assert client.set(b"k", value) == b"STORED\r\n"
         assert client.get(b"k") == value

@@ -11,7 +11,8 @@ from harness import PATIENCE, SANITIZER, memcached_program, missing, tool, wait_
 
 @pytest.fixture
 def memcached(start):
-    server = start(program=memcached_program())
+    # Its LRU thread starts crawls, during which a dump is refused, and moves items past a dump.
+    server = start("-o", "no_lru_maintainer", program=memcached_program())
     yield server
     server.process.kill()  # it takes a second to stop by itself
     server.process.wait()
@@ -215,9 +216,8 @@ def test_memcached_tool_copies_a_warm_memcached_in_and_displays_it(start, memcac
     with old.connect() as source, new.connect() as target:
         fill(source, 300, 100)
         source.expect(b"set caf\xc3\xa9% 42 5000 4\r\n\0\r\n\xff\r\n", b"STORED\r\n")
-        # memcached's crawler refuses a dump while it runs, and can miss items that move.
-        dump = wait_until(lambda: (text := memcached_tool(old, "dump")).count(b"add ") == 301
-                          and text, "a whole dump")
+        dump = memcached_tool(old, "dump")
+        assert dump.count(b"add ") == 301
         target.expect(dump, b"STORED\r\n" * 301)
         target.expect(b"mg caf\xc3\xa9% f v\r\n", b"VA 4 f42\r\n\0\r\n\xff\r\n")
         assert 4900 < int(target.ask(b"mg caf\xc3\xa9% t\r\n")[4:]) <= 5002

@@ -125,6 +125,7 @@ def check_effects(argv, expected, folder, authority):
             if pid != process.pid:
                 cleanup.callback(wait_until, lambda: not os.path.exists("daemon.pid"), "the stop")
                 cleanup.callback(os.kill, pid, signal.SIGTERM)
+                process.wait(PATIENCE)  # the daemon may answer before its parent has exited
             found = dict(line.split(" ", 1) for line in stats(client, "settings"))
             found |= process_facts(process, pid, announced[1], folder)
         assert {name: found.get(name) for name, value in expected.items()

@@ -330,11 +330,12 @@ def test_paused_readers_of_more_than_the_cache_holds_leave_room_for_stores(site_
 
 
 def test_pinned_values_keep_no_more_than_their_own_memory_from_small_items(start):
-    site = Site(start("-t", 1, "-m", 32), Text(), None)
+    site = Site(start("-t", 1, "-m", 32, "-o", "debug_clock"), Text(), None)
     value, count = noise(500_000), 120_000  # the small items need half of the memory
     with site.observer as writer, crowd(site.connect_narrow, 6) as readers:
         for number in range(54):
             writer.store(b"k%d" % number, value)
+        advance(writer, 1000)  # pages move only from items that are much older
         for number, reader in enumerate(readers):
             reader.send(b"get k%d\r\n" % (9 * number + 8))
         site.await_state("conn_mwrite", len(readers))

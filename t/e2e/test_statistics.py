@@ -3,6 +3,7 @@ import collections
 import re
 
 from harness import ROOT, memcached_program, wait_until
+from sockets import advance, await_stats
 
 # memcached has these only if it is built with extstore or the proxy.
 OPTIONAL = re.compile(r"(ext|proxy)_.*")
@@ -25,7 +26,9 @@ def test_memcacheds_statistics_are_here_and_ours_are_in_the_manual(start):
             client.store(b"key", b"value")
         for group in "", "settings", "items", "slabs", "conns":
             have = names(ours.stats(group))
-            wanted = names(theirs.stats(group)) | NEWER.get(group, set()) | OLDER.get(group, set())
+            # memcached does not list a class while its one item is between two LRU lists.
+            listed = wait_until(lambda: theirs.stats(group), f"memcached's stats {group}")
+            wanted = names(listed) | NEWER.get(group, set()) | OLDER.get(group, set())
             assert {name for name in wanted - have if not OPTIONAL.fullmatch(name)} == set()
             assert have - wanted - manual == set()
 
@@ -54,11 +57,9 @@ def test_items_that_expire_unread_are_reclaimed(start):
         for number in range(10):
             client.store(b"key%d" % number, b"value", ttl=100)
         assert client.ask(b"debugtime 101\r\n") == b"OK\r\n"
-        wait_until(lambda: client.stats()["curr_items"] == 1, "the crawler")
-        wait_until(lambda: client.stats()["lru_crawler_running"] == 0, "its end")
         expected = {"reclaimed": 10, "crawler_reclaimed": 10, "expired_unfetched": 10}
-        assert {**expected, "evictions": 0, "lru_crawler_starts": 1}.items() <= \
-            client.stats().items()
+        await_stats(client, **expected, curr_items=1, lru_crawler_running=0)
+        assert {"evictions": 0, "lru_crawler_starts": 1}.items() <= client.stats().items()
         assert {(f"items:1:{name}", 10) for name in expected} <= client.stats("items").items()
 
 
@@ -75,8 +76,9 @@ def test_an_age_is_true_up_to_a_year(start):
 
 
 def test_background_work_is_not_shown_as_running_once_it_is_done(start):
-    with start("-m", 16).connect() as client:
+    with start("-m", 16, "-o", "debug_clock").connect() as client:
         for prefix, count, size in (b"a", 150000, 10), (b"b", 5000, 3000):
+            advance(client, 1000)  # pages move only from items that are much older
             client.expect(b"".join(b"ms %s%d %d q\r\n%s\r\n" % (prefix, number, size, bytes(size))
                                    for number in range(count)) + b"mn\r\n", b"MN\r\n")
         assert client.stats()["hash_resizes"] > 0 and client.stats()["slabs_moved"] > 0
