@@ -317,6 +317,23 @@ START_TEST(upkeep_reclaims_expired_items_and_then_rests)
 }
 END_TEST
 
+START_TEST(stores_leave_a_deep_debt_to_upkeep)
+{
+    struct cache_config config = fixture_config(128);
+    config.fixed_limit = false;
+    fixture_open(&config);
+    fill(FAR_KEY, 30000, 3000, CACHE_NEVER);
+    ck_assert(cache_set_limit(cache, 16 * MB));
+    pass_millis(5000);
+    for (uint64_t key = 0; key < 2000; key++)
+        ck_assert_int_eq(put(key, 900, CACHE_NEVER), CACHE_OK);
+    ck_assert_uint_gt(pages_holding(900), 8);
+    ck_assert_uint_le(counter(CACHE_SLABS_MOVED), pages_holding(900));
+    expect_within_limit();
+    fixture_close();
+}
+END_TEST
+
 START_TEST(a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items)
 {
     struct cache_config config = fixture_config(16);
@@ -382,6 +399,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, upkeep_reclaims_expired_items_and_then_rests, 0, POLICY_COUNT);
     tcase_add_loop_test(tests, a_lower_limit_frees_pages_nodes_and_index_and_keeps_hot_items, 0,
                         POLICY_COUNT);
+    tcase_add_test(tests, stores_leave_a_deep_debt_to_upkeep);
     tcase_add_test(tests, fine_classes_hold_a_small_item_in_72_bytes);
     return suite;
 }
