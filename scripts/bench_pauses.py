@@ -149,6 +149,21 @@ def report_pauses(rows: list[Row], _: pathlib.Path) -> str:
                  dict.fromkeys(row["server"] for row in rows), lines)
 
 
+def walk_times(server: Server, ours: bool) -> Iterator[tuple[str, int]]:
+    """memcached's `stats sizes` does not walk, and its cachedump ends after 2 MB."""
+    with dumping(server) as reply:
+        before = server.cpu_nanoseconds()
+        read_dump(reply)
+    yield "lru_crawler metadump hash", server.cpu_nanoseconds() - before
+    for command in ("stats cachedump 1 0", "stats sizes") if ours else ():
+        with (socket.create_connection(("127.0.0.1", server.port), timeout=600) as connection,
+              connection.makefile("rb") as reply):
+            before = server.cpu_nanoseconds()
+            connection.sendall(f"{command}\r\n".encode())
+            read_dump(reply)
+        yield command, server.cpu_nanoseconds() - before
+
+
 def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
     for items in WALK_ITEMS:
         for name, command in servers.items():
@@ -157,17 +172,15 @@ def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
                 with writer.socket:
                     writer.store(range(items // BATCH))
                 time.sleep(2)  # lets the index finish growing
-                with dumping(server) as reply:
-                    before = server.cpu_nanoseconds()
-                    read_dump(reply)
-                spent = server.cpu_nanoseconds() - before
-                yield {"items": items, "server": name,
-                       "cpu_ns": round(spent / server.statistic("curr_items"))}
+                for walk, spent in walk_times(server, name != "memcached"):
+                    yield {"workload": walk, "items": items, "server": name,
+                           "cpu_ns": round(spent / server.statistic("curr_items"))}
 
 
 def report_walks(rows: list[Row], _: pathlib.Path) -> str:
     lines: dict[str, list[str]] = {}
     for row in rows:
-        lines.setdefault(row["server"], []).append(f"{int(row['cpu_ns']):,}")
+        walk = f"{row['server']}, `{row['workload']}`"
+        lines.setdefault(walk, []).append(f"{int(row['cpu_ns']):,}")
     return table("CPU nanoseconds an item, by million items",
                  dict.fromkeys(int(row["items"]) // 1_000_000 for row in rows), lines)
