@@ -10,6 +10,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+enum {
+    HUGE_PAGE = 2 << 20
+};
+
 struct region {
     char *base;
     size_t size;
@@ -33,7 +37,8 @@ void region_destroy(struct region *region);
 __attribute__((warn_unused_result)) bool region_extend(struct region *region, size_t end,
                                                        bool huge);
 
-/* Faults in the bytes between two offsets, from Linux 5.14 on, and leaves them as they are. */
+/* Faults in the bytes between two offsets, which must be writable, and leaves them as they are.
+ * Before Linux 5.14 it does so only where they get huge pages. */
 void region_populate(const struct region *region, size_t from, size_t to);
 
 /* Gives back the system pages that lie wholly between two offsets. They read as zeros again, and

@@ -10,7 +10,6 @@
 #include "base/small_file.h"
 
 enum {
-    HUGE_PAGE = 2 << 20,
     SMALL_STEP = 64 << 10, /* small pages become writable by so many bytes at a time */
     RETRY_NANOS = 100 * 1000 * 1000,
     POPULATE_WRITE = 23,
@@ -143,10 +142,20 @@ uint64_t region_machine_memory(void)
     return (uint64_t)sysconf(_SC_PHYS_PAGES) * region_page_size();
 }
 
+/* The write is atomic and changes nothing, so other threads may be writing the same byte. */
+static __attribute__((no_sanitize("address", "thread"), noinline)) void touch(char *byte)
+{
+    atomic_fetch_or_explicit((volatile _Atomic char *)byte, 0, memory_order_relaxed);
+}
+
+/* madvise() holds the lock of the whole address space, and a thread that extends another region
+ * would wait while a huge page is cleared. A fault locks only this mapping, from Linux 6.4 on. */
 void region_populate(const struct region *region, size_t from, size_t to)
 {
     assert(to <= region->size);
     from = round_down(from, region_page_size());
+    for (size_t at = from; at < to; at = round_up(at + 1, HUGE_PAGE))
+        touch(region->base + at);
     if (from < to)
         madvise(region->base + from, to - from, POPULATE_WRITE);
 }

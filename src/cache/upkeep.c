@@ -80,6 +80,7 @@ static unsigned run_slice(struct upkeep *upkeep)
     if (!more && !(resizing && index_is_shrinking(&table->index)))
         more = restore_reserve(parts);
     more |= resizing;
+    more |= pool_prepare_pages(&table->pool);
     more |= crawler_run_in_background(parts->crawler, parts->session);
     more |= pool_trim(&table->pool) || pool_restore_huge_page(&table->pool) ||
             index_restore_huge_page(&table->index);

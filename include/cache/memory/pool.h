@@ -54,7 +54,7 @@ struct pool {
     _Atomic uint32_t page_count; /* ever used */
 
     page_id resident_pages; /* free and resident, but not charged: pool_trim() bounds them */
-    uint32_t resident_count;
+    _Atomic uint32_t resident_count;
     /* Released pages are used again lowest first, so that whole huge pages fill up. */
     uint32_t released_count;
     page_id released_from; /* no page below this one is released */
@@ -115,6 +115,11 @@ page_id pool_take_page(struct pool *pool, int64_t keep);
  * would fault on the same huge page at once, and each would clear one. If each calls this for every
  * chunk that it gets, one of them faults each huge page in before the others reach it. */
 void pool_populate_ahead(struct pool *pool, const char *chunk);
+/* While a cache fills, clearing a huge page would stop a worker for up to milliseconds. So upkeep
+ * makes new pages and nodes resident before they are needed. pool_prepare_pages() does that for one
+ * huge page, and returns false if there was nothing to do. One thread at a time. */
+bool pool_lacks_prepared_pages(const struct pool *pool);
+bool pool_prepare_pages(struct pool *pool);
 void pool_free_page(struct pool *pool, page_id page);
 /* Gives one free page back to the system if the budget has no room for it; false if none. */
 bool pool_trim(struct pool *pool);

@@ -129,6 +129,20 @@ group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge)
     return group;
 }
 
+void nodes_prepare(struct nodes *nodes)
+{
+    pthread_mutex_lock(&nodes->lock);
+    size_t used = node_offset(nodes, (size_t)nodes->open_word * WORD_GROUPS);
+    size_t end = (used / HUGE_PAGE + 2) * HUGE_PAGE;
+    bool due = used > HUGE_PAGE / 2 && end > nodes->prepared && end <= nodes->array.size &&
+               region_extend(&nodes->array, end, true);
+    if (due)
+        nodes->prepared = end;
+    pthread_mutex_unlock(&nodes->lock);
+    if (due)
+        region_populate(&nodes->array, end - HUGE_PAGE, end);
+}
+
 static void mark_unused(struct nodes *nodes, group_id group, uint64_t bits)
 {
     nodes->used_groups[group / WORD_GROUPS] &= ~bits;

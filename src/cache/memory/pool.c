@@ -12,7 +12,15 @@ enum {
     HUGE_PAGE_ROOM = 6 << 20,
     /* Where the system rations memory, pages leave so much for nodes, index and connections. */
     ARENA_HEADROOM = 16 << 20,
+    /* Pages are prepared up to this part of those in use, so that a small cache stays small. */
+    PREPARED_DIVISOR = 4,
+    PREPARED_MAX = 32 << 20,
+    /* Extending the arena waits for any fault in it. So this much is writable beyond the prepared
+     * pages, and a worker that overtakes upkeep waits only for its own fault. */
+    PREPARED_MARGIN = 2 * HUGE_PAGE,
 };
+
+_Static_assert(PREPARED_MARGIN <= ARENA_GUARD, "the margin lies within the arena");
 
 unsigned pool_page_shift_for(uint64_t limit)
 {
@@ -80,22 +88,27 @@ static page_id take_released_page(struct pool *pool)
     return page;
 }
 
+/* Returns the first of so many pages that have never been used. */
+static page_id take_new_pages(struct pool *pool, uint32_t count, size_t writable_beyond)
+{
+    page_id page = load_relaxed(&pool->page_count);
+    size_t end = (size_t)page + count;
+    if (end > pool->max_pages ||
+        !region_extend(&pool->arena, end * pool_page_size(pool) + writable_beyond,
+                       budget_room(pool->budget) >= HUGE_PAGE_ROOM) ||
+        !region_extend(&pool->page_table, end * sizeof *pool->pages, false))
+        return PAGE_NONE;
+    atomic_store(&pool->page_count, end);
+    return page;
+}
+
 static page_id find_free_page(struct pool *pool)
 {
     if (pool->resident_pages != PAGE_NONE) {
-        pool->resident_count--;
+        add_relaxed(&pool->resident_count, -1);
         return pop_page(pool, &pool->resident_pages);
     }
-    if (pool->released_count)
-        return take_released_page(pool);
-    page_id page = load_relaxed(&pool->page_count);
-    if (page == pool->max_pages ||
-        !region_extend(&pool->arena, (page + 1) * pool_page_size(pool),
-                       budget_room(pool->budget) >= HUGE_PAGE_ROOM) ||
-        !region_extend(&pool->page_table, (page + 1) * sizeof *pool->pages, false))
-        return PAGE_NONE;
-    atomic_store(&pool->page_count, page + 1);
-    return page;
+    return pool->released_count ? take_released_page(pool) : take_new_pages(pool, 1, 0);
 }
 
 page_id pool_take_page(struct pool *pool, int64_t keep)
@@ -115,19 +128,52 @@ page_id pool_take_page(struct pool *pool, int64_t keep)
 void pool_populate_ahead(struct pool *pool, const char *chunk)
 {
     enum {
-        SPAN = 2 << 20,
-        LEAD = 4 * SPAN,
-        FIRST = 16 * SPAN, /* a cache with few items stays small */
+        LEAD = 4 * HUGE_PAGE,
+        FIRST = 16 * HUGE_PAGE, /* a cache with few items stays small */
     };
-    size_t offset = (size_t)(chunk - pool->arena.base), end = offset + LEAD + SPAN;
-    if (likely(offset % SPAN) || offset < FIRST || end > pool->max_pages * pool_page_size(pool) ||
+    size_t offset = (size_t)(chunk - pool->arena.base), end = offset + LEAD + HUGE_PAGE;
+    if (likely(offset % HUGE_PAGE) || offset < FIRST ||
+        end > pool->max_pages * pool_page_size(pool) ||
         budget_room(pool->budget) < 2 * LEAD + HUGE_PAGE_ROOM)
         return;
     pthread_mutex_lock(&pool->lock);
     bool extended = region_extend(&pool->arena, end, true);
     pthread_mutex_unlock(&pool->lock);
     if (extended)
-        region_populate(&pool->arena, end - SPAN, end);
+        region_populate(&pool->arena, end - HUGE_PAGE, end);
+}
+
+/* Nodes and index take their part of the budget's room too, so pages count on only half of it. */
+bool pool_lacks_prepared_pages(const struct pool *pool)
+{
+    int64_t size = pool_page_size(pool);
+    int64_t wanted = MIN_OF(load_relaxed(&pool->page_count) * size / PREPARED_DIVISOR,
+                            (budget_room(pool->budget) - HUGE_PAGE_ROOM) / 2 - PREPARED_MARGIN);
+    return load_relaxed(&pool->resident_count) * size + HUGE_PAGE <= MIN_OF(wanted, PREPARED_MAX);
+}
+
+/* The pages are in no list while they are faulted in, so no worker waits for them. */
+bool pool_prepare_pages(struct pool *pool)
+{
+    if (!pool_lacks_prepared_pages(pool))
+        return false;
+    if (tables_suit_huge_pages(pool->budget) && budget_room(pool->budget) > PREPARED_MAX)
+        nodes_prepare(&pool->items);
+    size_t size = pool_page_size(pool);
+    uint32_t most = HUGE_PAGE / size;
+    pthread_mutex_lock(&pool->lock);
+    uint32_t count = most - load_relaxed(&pool->page_count) % most;
+    page_id first = pool->released_count ? PAGE_NONE : take_new_pages(pool, count, PREPARED_MARGIN);
+    pthread_mutex_unlock(&pool->lock);
+    if (first == PAGE_NONE)
+        return false;
+    region_populate(&pool->arena, first * size, (first + count) * size);
+    pthread_mutex_lock(&pool->lock);
+    for (page_id page = first + count; page-- > first;)
+        push_page(pool, &pool->resident_pages, page);
+    add_relaxed(&pool->resident_count, count);
+    pthread_mutex_unlock(&pool->lock);
+    return true;
 }
 
 void pool_free_page(struct pool *pool, page_id page)
@@ -135,7 +181,7 @@ void pool_free_page(struct pool *pool, page_id page)
     assert(page < load_relaxed(&pool->page_count) && !load_relaxed(&pool->pages[page].class_id));
     pthread_mutex_lock(&pool->lock);
     push_page(pool, &pool->resident_pages, page);
-    pool->resident_count++;
+    add_relaxed(&pool->resident_count, 1);
     budget_charge(pool->budget, -(int64_t)pool_page_size(pool));
     pthread_mutex_unlock(&pool->lock);
 }
@@ -146,8 +192,8 @@ bool pool_trim(struct pool *pool)
 {
     size_t size = pool_page_size(pool);
     pthread_mutex_lock(&pool->lock);
-    bool excess =
-        pool->resident_count && (int64_t)(pool->resident_count * size) > budget_room(pool->budget);
+    int64_t resident = (int64_t)(load_relaxed(&pool->resident_count) * size);
+    bool excess = resident && resident > budget_room(pool->budget);
     page_id page = excess ? find_free_page(pool) : PAGE_NONE;
     pthread_mutex_unlock(&pool->lock);
     if (!excess)

@@ -163,8 +163,11 @@ static node_id search_for_chunk(struct allocator *allocator, struct session *ses
         node_id node = magazine_take(session_magazine(session, class), &table->slabs, class);
         if (node)
             return node;
-        if (slab_grow(&table->slabs, class, allocator_reserve(allocator, table)))
+        if (slab_grow(&table->slabs, class, allocator_reserve(allocator, table))) {
+            if (pool_lacks_prepared_pages(&table->pool))
+                wakeup_signal(allocator->upkeep);
             continue;
+        }
         if (unlikely(allocator->importing))
             return NODE_NONE;
         if (find_garbage(&search) ||
