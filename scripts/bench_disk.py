@@ -3,6 +3,7 @@
 Its files go to build/bench, or to the folder in NBQ_BENCH_DISK. That should be on an SSD."""
 import concurrent.futures
 import contextlib
+import functools
 import os
 import pathlib
 import socket
@@ -10,7 +11,7 @@ import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from measuring import BUILD, CORES, Row, Server, run_json, serving, table
 
@@ -144,9 +145,9 @@ def file_usable(command: list[str]) -> float:
         return server.statistic("extstore_objects_used") * 4096 * 100 / (512 * MB)
 
 
-def write_amplification(command: list[str]) -> float:
+def write_amplification(megabytes: int, command: list[str]) -> float:
     """The first pass of overwrites brings the disk to its steady state."""
-    keys = 256 * MB // 4096
+    keys = megabytes * MB // 4096
     with tier(command, 512, "", "-m", 32) as (server, _):
         for seed in range(2):
             before = server.statistic("extstore_bytes_written")
@@ -159,10 +160,14 @@ def write_amplification(command: list[str]) -> float:
 def measure(servers: Servers) -> Iterator[Row]:
     for label in SIZES:
         yield from measure_reads(servers, label)
-    for figure, method in {"Kept of 60,000 values of 9 KB, `-m 64` (%)": burst_kept,
-                           "Memory for an item on disk (bytes)": item_memory,
-                           "Values in a full file (% of its size)": file_usable,
-                           "Bytes written over bytes stored": write_amplification}.items():
+    methods: dict[str, Callable[[list[str]], float]] = {
+        "Kept of 60,000 values of 9 KB, `-m 64` (%)": burst_kept,
+        "Memory for an item on disk (bytes)": item_memory,
+        "Values in a full file (% of its size)": file_usable,
+        "Bytes written over bytes stored": functools.partial(write_amplification, 256),
+        "The same in a full file":
+            functools.partial(write_amplification, 512)}
+    for figure, method in methods.items():
         for name, command in servers.items():
             yield {"figure": figure, "server": name, "value": round(method(command), 2)}
 
