@@ -48,6 +48,8 @@ void region_discard(struct region *region, size_t from, size_t to);
  * one, which so costs no memory. Returns false if none was left. One thread at a time. */
 bool region_restore_huge_page(struct region *region, size_t end);
 
+/* Whether strict overcommit or `ulimit -d` may refuse to make more memory writable. */
+bool region_is_rationed(void);
 /* Whether the system has transparent huge pages turned on. */
 bool region_huge_pages_enabled(void);
 size_t region_page_size(void);

@@ -3,6 +3,7 @@
 #include <assert.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -123,6 +124,14 @@ bool region_extend(struct region *region, size_t end, bool huge)
     if (huge && start < end)
         madvise(region->base + start, end - start, MADV_HUGEPAGE);
     return true;
+}
+
+bool region_is_rationed(void)
+{
+    char mode[8];
+    struct rlimit data;
+    small_file_read("/proc/sys/vm/overcommit_memory", mode, sizeof mode);
+    return *mode == '2' || getrlimit(RLIMIT_DATA, &data) || data.rlim_cur != RLIM_INFINITY;
 }
 
 bool region_huge_pages_enabled(void)

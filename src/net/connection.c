@@ -241,7 +241,8 @@ void connection_close_on_error(struct connection *connection, int error)
 {
     /* Health probes and exiting clients close with a reset, which is not worth a log line. */
     bool client_left = !error || error == ECONNRESET || error == EPIPE;
-    if (error)
+    /* A client that has said goodbye need not stay for our close_notify. */
+    if (error && !(client_left && connection->tls && connection_is_ending(connection)))
         connection->ending = WATCH_CLOSED_ON_ERROR;
     connection_close(connection, client_left ? NULL : strerror(error));
 }

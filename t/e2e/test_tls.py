@@ -148,7 +148,8 @@ def test_close_notify_follows_a_reply_that_just_fills_the_socket(start, authorit
 
     with connect_tls(server, context) as other:
         for _ in range(3):  # what a socket holds varies a little, so a search can miss that size
-            bisect.bisect(range(30_000, 200_000), False, key=overflows)
+            sizes = range(10_000, 1_000_000)
+            assert 0 < bisect.bisect(sizes, False, key=overflows) < len(sizes)
 
 
 def test_plain_text_and_silence_are_handshake_errors(start, authority, identity):

@@ -1,11 +1,14 @@
 """The lines of `watch` and of the dumps, as tools that were written for memcached read them."""
 import base64
+import os
+import signal
 import socket
 import struct
 
 import packets
 from certificates import Authority, connect_tls, tls_flags
 from harness import Client, tool, wait_until
+from sockets import deliver, reset
 
 
 def watching(server, kinds):
@@ -89,6 +92,24 @@ def test_tls_errors_are_logged(start, tmp_path):
         with Client(socket.create_connection(("127.0.0.1", server.port))) as plain:
             plain.send(b"version\r\n")
             assert " msg=wrong version number" in event_of(watcher, "type=conntlserr fd=")
+
+
+def test_a_tls_client_may_quit_without_waiting_for_close_notify(start, tmp_path):
+    authority = Authority(tmp_path)
+    server = start("-t", 1, *tls_flags(authority.issue("server")))
+    with connect_tls(server, authority.context()) as watcher:
+        client = connect_tls(server, authority.context())
+        assert client.get(b"k") is None
+        assert watcher.ask(b"watch connevents\r\n") == b"OK\r\n"
+        peer = "type=conn_close rip=127.0.0.1 rport=%d " % client.socket.getsockname()[1]
+        server.process.send_signal(signal.SIGSTOP)
+        os.waitpid(server.process.pid, os.WUNTRACED)
+        try:
+            deliver([client], b"quit\r\n")
+            reset(client)
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+        assert " reason=normal " in event_of(watcher, peer)
 
 
 def test_the_lines_of_mgdump_fetch_every_item(start):

@@ -2,6 +2,10 @@
 
 #include <check.h>
 
+enum {
+    EXIT_SKIPPED = 77 /* for automake */
+};
+
 /* Each test program defines this; suite.c runs it. */
 Suite *test_suite(void);
 

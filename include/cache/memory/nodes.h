@@ -52,7 +52,7 @@ struct nodes {
     _Atomic int64_t withheld;                  /* charged to it too, but no memory */
     _Atomic uint32_t on_pages;                 /* groups */
     uint32_t free_groups;
-    size_t prepared;    /* see nodes_prepare() */
+    size_t prepared;    /* the end of the huge page of nodes_prepare(), or 0 */
     uint32_t open_word; /* the words of used_groups below this one are full */
 };
 
@@ -98,8 +98,11 @@ void nodes_destroy(struct nodes *nodes);
 /* Returns GROUP_NONE when the ids have run out, or the system refuses the memory. The last few
  * ids are kept for an `urgent` caller. `huge` lets the array grow in huge pages. */
 group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge);
-/* Makes the next huge page of the array resident, unless the array is still small. */
+/* Makes the next huge page of the array resident, unless the array is still small. It is not
+ * charged to the budget, so when that runs short, nodes_drop_prepared() gives it back if it is
+ * still unused. Both are for one thread. */
 void nodes_prepare(struct nodes *nodes);
+void nodes_drop_prepared(struct nodes *nodes);
 /* Counts groups that were put on a page or, if negative, have left one. */
 void nodes_count_on_pages(struct nodes *nodes, int groups);
 /* The bytes that so many more groups on pages would withhold. */

@@ -51,13 +51,14 @@ struct pool {
     struct budget *budget;
 
     _Alignas(CACHE_LINE) pthread_mutex_t lock;
-    _Atomic uint32_t page_count; /* ever used */
+    _Atomic uint32_t page_count; /* ever used or prepared */
 
     page_id resident_pages; /* free and resident, but not charged: pool_trim() bounds them */
     _Atomic uint32_t resident_count;
     /* Released pages are used again lowest first, so that whole huge pages fill up. */
-    uint32_t released_count;
+    _Atomic uint32_t released_count;
     page_id released_from; /* no page below this one is released */
+    _Atomic bool rationed; /* the system may refuse memory, so none is taken before it is needed */
 };
 
 /* These three take an item's node. */
@@ -117,7 +118,8 @@ page_id pool_take_page(struct pool *pool, int64_t keep);
 void pool_populate_ahead(struct pool *pool, const char *chunk);
 /* While a cache fills, clearing a huge page would stop a worker for up to milliseconds. So upkeep
  * makes new pages and nodes resident before they are needed. pool_prepare_pages() does that for one
- * huge page, and returns false if there was nothing to do. One thread at a time. */
+ * huge page, and returns false if there was nothing to do. Only the thread that calls pool_trim()
+ * may call it. */
 bool pool_lacks_prepared_pages(const struct pool *pool);
 bool pool_prepare_pages(struct pool *pool);
 void pool_free_page(struct pool *pool, page_id page);

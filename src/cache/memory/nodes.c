@@ -143,6 +143,24 @@ void nodes_prepare(struct nodes *nodes)
         region_populate(&nodes->array, end - HUGE_PAGE, end);
 }
 
+/* The lock is held throughout, or a group that is taken meanwhile would have its nodes zeroed. */
+void nodes_drop_prepared(struct nodes *nodes)
+{
+    if (!nodes->prepared)
+        return;
+    size_t word_bytes = node_offset(nodes, WORD_GROUPS), from = nodes->prepared - HUGE_PAGE;
+    size_t words = nodes->last_group / WORD_GROUPS + 1;
+    uint64_t used = 0;
+    pthread_mutex_lock(&nodes->lock);
+    for (size_t word = from / word_bytes; word < words && word * word_bytes < nodes->prepared;
+         word++)
+        used |= nodes->used_groups[word];
+    if (!used)
+        region_discard(&nodes->array, from, nodes->prepared);
+    nodes->prepared = 0;
+    pthread_mutex_unlock(&nodes->lock);
+}
+
 static void mark_unused(struct nodes *nodes, group_id group, uint64_t bits)
 {
     nodes->used_groups[group / WORD_GROUPS] &= ~bits;

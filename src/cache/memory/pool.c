@@ -84,7 +84,7 @@ static page_id take_released_page(struct pool *pool)
         page++;
     pool->pages[page].released = false;
     pool->released_from = page + 1;
-    pool->released_count--;
+    add_relaxed(&pool->released_count, -1);
     return page;
 }
 
@@ -143,34 +143,44 @@ void pool_populate_ahead(struct pool *pool, const char *chunk)
         region_populate(&pool->arena, end - HUGE_PAGE, end);
 }
 
-/* Nodes and index take their part of the budget's room too, so pages count on only half of it. */
+/* Nodes and index take their part of the budget's room too, so pages count on only half of it.
+ * Released pages come before new ones; they are small pages, whose faults are short. */
 bool pool_lacks_prepared_pages(const struct pool *pool)
 {
-    int64_t size = pool_page_size(pool);
-    int64_t wanted = MIN_OF(load_relaxed(&pool->page_count) * size / PREPARED_DIVISOR,
+    int64_t size = pool_page_size(pool), ready = load_relaxed(&pool->resident_count) * size;
+    int64_t wanted = MIN_OF((load_relaxed(&pool->page_count) * size - ready) / PREPARED_DIVISOR,
                             (budget_room(pool->budget) - HUGE_PAGE_ROOM) / 2 - PREPARED_MARGIN);
-    return load_relaxed(&pool->resident_count) * size + HUGE_PAGE <= MIN_OF(wanted, PREPARED_MAX);
+    return ready + HUGE_PAGE <= MIN_OF(wanted, PREPARED_MAX) &&
+           !load_relaxed(&pool->released_count) && !load_relaxed(&pool->rationed);
 }
 
 /* The pages are in no list while they are faulted in, so no worker waits for them. */
 bool pool_prepare_pages(struct pool *pool)
 {
+    if (budget_room(pool->budget) < HUGE_PAGE_ROOM)
+        nodes_drop_prepared(&pool->items);
     if (!pool_lacks_prepared_pages(pool))
         return false;
+    if (region_is_rationed()) {
+        store_relaxed(&pool->rationed, true);
+        return false;
+    }
     if (tables_suit_huge_pages(pool->budget) && budget_room(pool->budget) > PREPARED_MAX)
         nodes_prepare(&pool->items);
     size_t size = pool_page_size(pool);
     uint32_t most = HUGE_PAGE / size;
     pthread_mutex_lock(&pool->lock);
     uint32_t count = most - load_relaxed(&pool->page_count) % most;
-    page_id first = pool->released_count ? PAGE_NONE : take_new_pages(pool, count, PREPARED_MARGIN);
+    page_id first = take_new_pages(pool, count, PREPARED_MARGIN);
     pthread_mutex_unlock(&pool->lock);
     if (first == PAGE_NONE)
         return false;
     region_populate(&pool->arena, first * size, (first + count) * size);
     pthread_mutex_lock(&pool->lock);
-    for (page_id page = first + count; page-- > first;)
+    for (page_id page = first + count; page-- > first;) {
+        store_relaxed(&pool->pages[page].earliest_expiry, PAGE_NEVER_EXPIRES);
         push_page(pool, &pool->resident_pages, page);
+    }
     add_relaxed(&pool->resident_count, count);
     pthread_mutex_unlock(&pool->lock);
     return true;
@@ -201,7 +211,8 @@ bool pool_trim(struct pool *pool)
     region_discard(&pool->arena, page * size, (page + 1) * size);
     pthread_mutex_lock(&pool->lock);
     pool->pages[page].released = true;
-    pool->released_from = pool->released_count++ ? MIN_OF(pool->released_from, page) : page;
+    pool->released_from = pool->released_count ? MIN_OF(pool->released_from, page) : page;
+    add_relaxed(&pool->released_count, 1);
     pthread_mutex_unlock(&pool->lock);
     return true;
 }

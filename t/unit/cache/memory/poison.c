@@ -7,10 +7,6 @@
 
 #include "unit/cache/fixture.h" /* last: its globals have the names of the cache's own parameters */
 
-enum {
-    EXIT_SKIPPED = 77 /* for automake */
-};
-
 #ifdef UNDER_ASAN
 static void open_cache(void)
 {
