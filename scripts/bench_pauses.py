@@ -79,7 +79,7 @@ def read_dump(reply: io.BufferedReader, wanted: Callable[[], bool] = lambda: Tru
         tail = tail[-5:] + received[-5:]
 
 
-def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
+def chores(command: list[str], items: int, ours: bool) -> Iterator[tuple[str, list[float]]]:
     count, megabytes = items // BATCH, items * BYTES_AN_ITEM >> 20
 
     @contextlib.contextmanager
@@ -104,9 +104,17 @@ def chores(command: list[str], items: int) -> Iterator[tuple[str, list[float]]]:
             dump.result()
         yield "a dump runs", times
         yield "pages move", writer.store(range(count, count * 3 // 2), 200, wanted=for_a_while())
+        index_bytes, in_time = writer.server.statistic("hash_bytes"), for_a_while()
+
+        def has_yet_to_shrink() -> bool:  # memcached's index never does
+            return ours and writer.server.statistic("hash_bytes") > index_bytes // 2
+
         writer.command(f"cache_memlimit {megabytes // 8}")
-        yield "the limit and the index shrink", writer.store(range(2 * count, 3 * count), 200,
-                                                             wanted=for_a_while())
+        times = writer.store(range(2 * count, 4 * count), 200,
+                             wanted=lambda: in_time() or has_yet_to_shrink())
+        if has_yet_to_shrink():
+            raise OSError("the index has not shrunk")
+        yield "the limit and the index shrink", times
     with writing() as writer:
         expiry = int(time.time() + fill_seconds * 1.25 + 3)
         writer.store(range(count), expiry=expiry)
@@ -131,7 +139,8 @@ def touch_new_memory() -> Iterator[tuple[str, list[float]]]:
 
 def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
     for name, command in servers.items():
-        for chore, times in itertools.chain(chores(command, PAUSE_ITEMS), touch_new_memory()):
+        for chore, times in itertools.chain(chores(command, PAUSE_ITEMS, name != "memcached"),
+                                            touch_new_memory()):
             times.sort()
             yield {"workload": chore, "server": name, "batches": len(times),
                    "median_ms": round(statistics.median(times), 4),
