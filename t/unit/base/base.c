@@ -141,7 +141,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, buffer_grows_and_remembers_failure);
     tcase_add_test(tests, frozen_clock_moves_only_when_advanced);
     tcase_add_test(tests, log_escapes_control_bytes);
-    tcase_add_test(tests, a_region_is_readable_throughout_and_counts_only_where_writable);
+    if (!suite_is_emulated())
+        tcase_add_test(tests, a_region_is_readable_throughout_and_counts_only_where_writable);
     tcase_add_test(tests, only_huge_pages_that_are_in_use_again_are_restored);
     return suite;
 }

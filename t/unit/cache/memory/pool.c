@@ -155,7 +155,7 @@ Suite *test_suite(void)
 {
     Suite *suite = suite_create("pool");
     TCase *tests = suite_add_case(suite, "preparing");
-    if (region_is_rationed())
+    if (region_is_rationed() || suite_is_emulated())
         exit(EXIT_SKIPPED);
     tcase_add_test(tests, prepared_pages_are_resident_and_go_first);
     tcase_add_test(tests, prepared_pages_stay_within_the_limit);
