@@ -173,7 +173,7 @@ def test_the_buffer_of_a_huge_upload_goes_back_to_the_system(start):
         before = server.resident_bytes()
         assert client.set(b"k", value) == b"STORED\r\n"
         assert client.get(b"k") == value
-        assert harness.SANITIZER or server.resident_bytes() - before < 1.5 * len(value)
+        assert harness.SANITIZER or server.resident_bytes() - before < len(value) + 8 * MB
 
 
 def test_stalled_readers_are_closed_when_unsent_output_is_over_its_limit(start):
