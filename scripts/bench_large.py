@@ -5,7 +5,7 @@ import pathlib
 import statistics
 from collections.abc import Iterator
 
-from measuring import CORES, Row, run_json, serving, table, tls_flags
+from measuring import CORES, THEIRS, Row, run_json, serving, table, tls_flags
 
 SIZES = {"4 KB": 4096, "64 KB": 64 << 10, "1 MB": 1 << 20, "16 MB": 16 << 20}
 MIXES = {"10% sets": "get=90,set=10", "90% sets": "get=10,set=90"}
@@ -52,10 +52,10 @@ def report(rows: list[Row], _: pathlib.Path) -> str:
                 if (row["server"], row["transport"], row["mix"], row["size"]) == case]
 
     def ratio(server: str, *case: str) -> str:
-        pairs = zip(costs(server, *case), costs("memcached", *case))
+        pairs = zip(costs(server, *case), costs(THEIRS, *case))
         return f"{statistics.median(ours / theirs for ours, theirs in pairs):.2f}"
 
     lines = dict.fromkeys((row["server"], row["transport"], row["mix"]) for row in rows
-                          if row["server"] != "memcached")
+                          if row["server"] != THEIRS)
     return table("CPU time over memcached's", SIZES,
                  {", ".join(line): [ratio(*line, size) for size in SIZES] for line in lines})

@@ -2,9 +2,8 @@
 import pathlib
 from collections.abc import Iterator
 
-from measuring import Row, run_json, serving, table
+from measuring import OURS, THEIRS, Row, run_json, serving, table
 
-OURS, THEIRS = "nbqcached", "memcached"
 MEGABYTES = 64
 # Further flags that nbqcached is run with.
 VARIANTS = ("--favour bytes", "-f 1.08 --policy nbq-adaptive")

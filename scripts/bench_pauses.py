@@ -10,7 +10,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 
-from measuring import Row, Server, serving, table
+from measuring import THEIRS, Row, Server, serving, table
 
 BATCH = 4096
 PAUSE_ITEMS = 50_000_000
@@ -139,7 +139,7 @@ def touch_new_memory() -> Iterator[tuple[str, list[float]]]:
 
 def measure_pauses(servers: dict[str, list[str]]) -> Iterator[Row]:
     for name, command in servers.items():
-        for chore, times in itertools.chain(chores(command, PAUSE_ITEMS, name != "memcached"),
+        for chore, times in itertools.chain(chores(command, PAUSE_ITEMS, name != THEIRS),
                                             touch_new_memory()):
             times.sort()
             yield {"workload": chore, "server": name, "batches": len(times),
@@ -181,7 +181,7 @@ def measure_walks(servers: dict[str, list[str]]) -> Iterator[Row]:
                 with writer.socket:
                     writer.store(range(items // BATCH))
                 time.sleep(2)  # lets the index finish growing
-                for walk, spent in walk_times(server, name != "memcached"):
+                for walk, spent in walk_times(server, name != THEIRS):
                     yield {"workload": walk, "items": items, "server": name,
                            "cpu_ns": round(spent / server.statistic("curr_items"))}
 

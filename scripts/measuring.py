@@ -16,6 +16,7 @@ from typing import Any
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 BUILD = ROOT / "build"
 CORES = sorted(os.sched_getaffinity(0))
+OURS, THEIRS = "nbqcached", "memcached"
 
 Row = dict[str, Any]
 

@@ -4,7 +4,6 @@ import contextlib
 import os
 import pathlib
 import re
-import signal
 import socket
 import subprocess
 import time
@@ -48,13 +47,9 @@ def owners(server, clients):
 
 
 def serve_in_one_turn(server, clients, requests):
-    server.process.send_signal(signal.SIGSTOP)
-    os.waitpid(server.process.pid, os.WUNTRACED)
-    try:
+    with server.suspended():
         for client, request in zip(clients, requests):
             client.send(request)
-    finally:
-        server.process.send_signal(signal.SIGCONT)
 
 
 def check_a_crowd_gets_its_own_replies(server):

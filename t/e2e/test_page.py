@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import signal
 import socket
 import time
 
@@ -225,12 +224,8 @@ def test_a_reset_a_silence_and_a_restart_leave_gaps(serve, page):
     assert (page.texts("#hits .cause"), page.text("#commands .figure")) == (["reset"], "–")
     poll_after(1, 3)
 
-    server.process.send_signal(signal.SIGSTOP)
-    try:
-        os.waitid(os.P_PID, server.process.pid, os.WSTOPPED)
+    with server.suspended():
         page.run("advance(5), expire(), idle")
-    finally:
-        server.process.send_signal(signal.SIGCONT)
     assert page.text("#state") == "no answer; figures from 12:01:30"
     assert page.text("#hits .figure") == "–" and page.run("document.title").startswith("(down)")
     poll_after(1, 0)

@@ -1,7 +1,5 @@
 """The lines of `watch` and of the dumps, as tools that were written for memcached read them."""
 import base64
-import os
-import signal
 import socket
 import struct
 
@@ -102,13 +100,9 @@ def test_a_tls_client_may_quit_without_waiting_for_close_notify(start, tmp_path)
         assert client.get(b"k") is None
         assert watcher.ask(b"watch connevents\r\n") == b"OK\r\n"
         peer = "type=conn_close rip=127.0.0.1 rport=%d " % client.socket.getsockname()[1]
-        server.process.send_signal(signal.SIGSTOP)
-        os.waitpid(server.process.pid, os.WUNTRACED)
-        try:
+        with server.suspended():
             deliver([client], b"quit\r\n")
             reset(client)
-        finally:
-            server.process.send_signal(signal.SIGCONT)
         assert " reason=normal " in event_of(watcher, peer)
 
 

@@ -1,6 +1,7 @@
 /* Reads that may race with a writer, or touch a free chunk, on purpose. What they return is a
  * guess until a shard's version or lock confirms it. The sanitizers skip these functions, the
- * bucket reads in cache/table/bucket.h, and nothing else in the cache. */
+ * bucket reads in cache/table/bucket.h, the write by which region_populate() faults memory in, and
+ * nothing else in the cache. */
 #pragma once
 
 #include <stdbool.h>

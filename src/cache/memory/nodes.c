@@ -129,10 +129,16 @@ group_id nodes_take_group(struct nodes *nodes, bool urgent, bool huge)
     return group;
 }
 
+/* So much of the array's start is wholly in use. Needs the lock. */
+static size_t full_bytes(const struct nodes *nodes)
+{
+    return node_offset(nodes, (size_t)nodes->open_word * WORD_GROUPS);
+}
+
 void nodes_prepare(struct nodes *nodes)
 {
     pthread_mutex_lock(&nodes->lock);
-    size_t used = node_offset(nodes, (size_t)nodes->open_word * WORD_GROUPS);
+    size_t used = full_bytes(nodes);
     size_t end = (used / HUGE_PAGE + 2) * HUGE_PAGE;
     bool due = used > HUGE_PAGE / 2 && end > nodes->prepared && end <= nodes->array.size &&
                region_extend(&nodes->array, end, true);
@@ -207,7 +213,7 @@ bool nodes_restore_huge_page(struct nodes *nodes)
     if (!load_relaxed(&nodes->array.split_to))
         return false;
     pthread_mutex_lock(&nodes->lock);
-    size_t used = node_offset(nodes, (size_t)nodes->open_word * WORD_GROUPS);
+    size_t used = full_bytes(nodes);
     pthread_mutex_unlock(&nodes->lock);
     return region_restore_huge_page(&nodes->array, used);
 }

@@ -108,7 +108,8 @@ static page_id find_free_page(struct pool *pool)
         add_relaxed(&pool->resident_count, -1);
         return pop_page(pool, &pool->resident_pages);
     }
-    return pool->released_count ? take_released_page(pool) : take_new_pages(pool, 1, 0);
+    return load_relaxed(&pool->released_count) ? take_released_page(pool)
+                                               : take_new_pages(pool, 1, 0);
 }
 
 page_id pool_take_page(struct pool *pool, int64_t keep)
@@ -211,7 +212,8 @@ bool pool_trim(struct pool *pool)
     region_discard(&pool->arena, page * size, (page + 1) * size);
     pthread_mutex_lock(&pool->lock);
     pool->pages[page].released = true;
-    pool->released_from = pool->released_count ? MIN_OF(pool->released_from, page) : page;
+    pool->released_from =
+        load_relaxed(&pool->released_count) ? MIN_OF(pool->released_from, page) : page;
     add_relaxed(&pool->released_count, 1);
     pthread_mutex_unlock(&pool->lock);
     return true;
@@ -220,7 +222,8 @@ bool pool_trim(struct pool *pool)
 bool pool_restore_huge_page(struct pool *pool)
 {
     pthread_mutex_lock(&pool->lock);
-    size_t used = pool->released_count ? pool->released_from : load_relaxed(&pool->page_count);
+    size_t used =
+        load_relaxed(&pool->released_count) ? pool->released_from : load_relaxed(&pool->page_count);
     pthread_mutex_unlock(&pool->lock);
     return region_restore_huge_page(&pool->arena, used * pool_page_size(pool)) ||
            nodes_restore_huge_page(&pool->items);

@@ -7,7 +7,6 @@
 #include "base/log.h"
 #include "base/number.h"
 #include "base/region.h"
-#include "base/small_file.h"
 #include "support/suite.h"
 
 static const struct {
@@ -93,23 +92,16 @@ START_TEST(log_escapes_control_bytes)
     ck_assert_str_eq(strchr(line, ':'), ": key a\\x0a\\x1bb\n");
 }
 
-static uint64_t status_bytes(const char *name)
-{
-    char status[4096];
-    small_file_read("/proc/self/status", status, sizeof status);
-    return strtoull(strstr(status, name) + strlen(name), NULL, 10) << 10;
-}
-
 START_TEST(a_region_is_readable_throughout_and_counts_only_where_writable)
 {
     struct region region;
-    uint64_t before = status_bytes("VmData:");
+    uint64_t before = suite_status_bytes("VmData:");
     ck_assert(region_reserve(&region, (size_t)8 << 30, 1));
     region.base[0] = 1;
     ck_assert_int_eq(((volatile char *)region.base)[region.size - 1], 0);
     ck_assert(region_extend(&region, 5 << 20, false));
     region.base[(5 << 20) - 1] = 1;
-    ck_assert_uint_eq((status_bytes("VmData:") - before) >> 20, 5);
+    ck_assert_uint_eq((suite_status_bytes("VmData:") - before) >> 20, 5);
     region_destroy(&region);
 }
 

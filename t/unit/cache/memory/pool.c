@@ -5,7 +5,6 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 
-#include "base/small_file.h"
 #include "unit/cache/fixture.h"
 
 static struct budget budget;
@@ -131,22 +130,15 @@ START_TEST(a_huge_page_of_nodes_is_prepared_and_goes_back_only_if_unused)
 }
 END_TEST
 
-static int64_t resident_megabytes(void)
-{
-    char sizes[128];
-    small_file_read("/proc/self/statm", sizes, sizeof sizes);
-    return strtoll(strchr(sizes, ' '), NULL, 10) * (int64_t)region_page_size() / MB;
-}
-
 START_TEST(upkeep_prepares_pages)
 {
     struct cache_config config = fixture_config(256);
     fixture_open(&config);
     for (uint64_t key = 0; key < 16384; key++)
         put(key, 4000, CACHE_NEVER);
-    int64_t before = resident_megabytes();
+    uint64_t before = suite_status_bytes("VmRSS:") / MB;
     run_upkeep();
-    ck_assert_int_ge(resident_megabytes() - before, 10);
+    ck_assert_uint_ge(suite_status_bytes("VmRSS:") / MB, before + 10);
     fixture_close();
 }
 END_TEST
