@@ -65,10 +65,9 @@ size_t line_last_words(const struct line *line, struct word *words, size_t most)
 
 bool line_is_http(const struct line *line)
 {
-    if (!line->count)
-        return false;
-    struct word last = line->words[line->count - 1];
-    return last.length >= 5 && memcmp(last.bytes, "HTTP/", 5) == 0;
+    struct word last;
+    return line->count && line_last_words(line, &last, 1) && last.length >= 5 &&
+           memcmp(last.bytes, "HTTP/", 5) == 0;
 }
 
 /* So many digits always fit a signed number of that width. */

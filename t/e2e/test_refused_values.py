@@ -30,6 +30,13 @@ def test_a_bad_line_gets_one_error_and_its_value_is_dropped(client):
     assert client.get(b"a") == b"old"
 
 
+def test_only_the_last_word_makes_a_line_an_http_request(client):
+    for words in range(40):
+        line = b"SET a x 0 9" + b" y" * words + b" HTTP/1.1 z"
+        assert client.ask(line + b"\r\nflush_all\r\nmn\r\n").startswith(b"CLIENT_ERROR "), line
+        assert client.line() == b"MN\r\n", line
+
+
 def test_a_value_is_dropped_before_authentication_too(start, tmp_path):
     (tmp_path / "users").write_text("ann:secret\n")
     value = b"set a 0 0 10\r\nann secret"
